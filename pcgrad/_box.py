@@ -1,0 +1,65 @@
+"""The box in which the user's function may be called."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from pcgrad._typing import Array
+from pcgrad._validation import as_real_array
+
+
+@dataclass(frozen=True)
+class Box:
+    """Lower and upper limits, each of shape (p,) and infinite where there is none."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def from_bounds(cls, bounds: Any, dim: int) -> Box:
+        """Read None, a `scipy.optimize.Bounds`, one (low, high) pair or a pair per coordinate."""
+        if bounds is None:
+            return cls(np.full(dim, -np.inf), np.full(dim, np.inf))
+        usage = f"bounds must be one (low, high) pair, or one pair for each of {dim} coordinates"
+        try:
+            if isinstance(bounds, Bounds):
+                pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
+            else:
+                pairs = np.array(bounds, dtype=object)
+        except ValueError as error:
+            raise ValueError(f"{usage}; got {bounds!r}.") from error
+        if pairs.shape not in {(2,), (1, 2), (dim, 2)}:
+            raise ValueError(f"{usage}; got {bounds!r}.")
+        pairs = np.broadcast_to(pairs, (dim, 2))
+        lower = as_real_array("bounds", [-np.inf if low is None else low for low in pairs[:, 0]])
+        upper = as_real_array("bounds", [np.inf if high is None else high for high in pairs[:, 1]])
+        if not np.all(lower <= upper):
+            index = int(np.argmin(lower <= upper))
+            raise ValueError(
+                f"bounds must have low <= high, with None for no limit; coordinate {index} has "
+                f"({lower[index]}, {upper[index]})."
+            )
+        return cls(lower, upper)
+
+    @property
+    def width(self) -> Array:
+        """Length of each side."""
+        return self.upper - self.lower
+
+    def clip(self, points: Array) -> Array:
+        """Return the nearest points inside the box."""
+        return np.minimum(np.maximum(points, self.lower), self.upper)
+
+    def require(self, name: str, point: Array) -> None:
+        """Raise unless `point` lies inside the box."""
+        outside = (point < self.lower) | (point > self.upper)
+        if outside.any():
+            index = int(np.argmax(outside))
+            raise ValueError(
+                f"{name} must lie within bounds, but {name}[{index}] = {point[index]} is outside "
+                f"[{self.lower[index]}, {self.upper[index]}]. Move the point or widen the bounds."
+            )

@@ -1,0 +1,187 @@
+"""Evaluate batches of points, in this process or on one joblib pool per run."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack
+from itertools import pairwise
+from numbers import Integral
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from pcgrad._evaluation.function import Chunk, UserFunction
+from pcgrad._evaluation.progress import Progress
+from pcgrad._evaluation.replay import Draw, GeneratorWatch, ReplayDetector
+from pcgrad._evaluation.streams import stream_words
+from pcgrad._typing import Array, Mask
+
+# A task this long hides the millisecond that sending it costs, and still moves a progress bar.
+_TASK_SECONDS = 0.2
+# More tasks per worker than this no longer evens out calls of unequal length.
+_MAX_TASKS_PER_WORKER = 16
+# A vectorized function with an rng gets one stream per chunk, so the chunks must not depend on
+# n_jobs. A batch of m rows is cut in about sqrt(m / 64): halves from 256 rows, 32 parts from 65536.
+_VECTOR_ROWS = 64
+
+_Outcome = tuple[Array, Exception | None]
+
+
+class Evaluator:
+    """Turns batches of points into values and counts the calls. Use it as a context manager.
+
+    Attributes
+    ----------
+    nfev, n_failed : int
+        Calls in the batches that have finished, and those of them that gave no finite value.
+    last_error : Exception or None
+        The first exception that the latest batch turned into NaN.
+    """
+
+    def __init__(
+        self, function: UserFunction, n_jobs: int | None = None, progress: Progress | None = None
+    ) -> None:
+        given: object = n_jobs
+        if given is not None and (not isinstance(given, Integral) or given == 0):
+            raise ValueError(
+                f"n_jobs must be None, a positive integer or -1 for all cores; got {n_jobs!r}."
+            )
+        self.function = function
+        self.nfev = self.n_failed = 0
+        self.last_error: Exception | None = None
+        self._n_jobs = n_jobs
+        self._progress = progress or Progress(False, None, "")
+        self._workers = 1
+        self._pool: Any = None
+        self._stack = ExitStack()
+        self._replay = ReplayDetector()
+        self._seconds_per_call = 0.0
+
+    def __enter__(self) -> Evaluator:
+        self._workers = effective_n_jobs(self._n_jobs)
+        if self._workers > 1:
+            self._pool = self._stack.enter_context(_open_pool(self._n_jobs))
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self._stack.close()
+        self._pool = None
+
+    def __call__(
+        self,
+        points: Array,
+        seed: np.random.SeedSequence,
+        *,
+        paired: bool = True,
+        tolerated: Mask | bool = False,
+    ) -> Array:
+        """Return the value at each row of `points`, NaN where the call failed.
+
+        Parameters
+        ----------
+        points : ndarray of shape (m, p)
+            Left unchanged.
+        seed : SeedSequence
+            Determines this batch's streams. Use each seed once.
+        paired : bool
+            Whether rows 2i and 2i + 1 form a pair, which shares its stream under `crn`.
+        tolerated : bool or ndarray of shape (m,)
+            Rows that probe for the edge of the domain. An exception there gives NaN even with
+            ``on_error="raise"``, and is kept in `last_error`.
+        """
+        mask = np.broadcast_to(tolerated, len(points)) if np.any(tolerated) else None
+        chunks = self._split(points, seed, paired and self.function.crn, mask)
+        started = time.perf_counter()
+        run = map(self.function.run, chunks) if self._pool is None else self._dispatch(chunks)
+        outcomes = []
+        for outcome in run:
+            outcomes.append(outcome)
+            self._progress.advance(len(outcome[0]))
+        elapsed = time.perf_counter() - started
+        self._seconds_per_call = elapsed * self._workers / max(len(points), 1)
+        values = np.concatenate([part for part, _ in outcomes])
+        self.last_error = next((error for _, error in outcomes if error is not None), None)
+        self.nfev += len(values)
+        self.n_failed += int(np.count_nonzero(np.isnan(values)))
+        return values
+
+    def _chunk_count(self, rows: int) -> int:
+        if self.function.vectorized:
+            if self.function.takes_rng:
+                return int(2 ** math.floor(math.log2(max(rows / _VECTOR_ROWS, 1)) / 2))
+            return self._workers
+        if self._pool is None and not self._progress.enabled:
+            return 1
+        per_worker = rows * self._seconds_per_call / self._workers / _TASK_SECONDS
+        return self._workers * min(max(int(per_worker), 1), _MAX_TASKS_PER_WORKER)
+
+    def _split(
+        self, points: Array, seed: np.random.SeedSequence, coupled: bool, tolerated: Mask | None
+    ) -> list[Chunk]:
+        """Cut a batch into chunks that keep its pairs together."""
+        function, pairs = self.function, (len(points) + 1) // 2
+        count = max(min(self._chunk_count(len(points)), pairs), 1)
+        parts = [
+            slice(*ends) for ends in pairwise(2 * (pairs * k // count) for k in range(count + 1))
+        ]
+        if not function.takes_rng:
+            words: list[Any] = [None] * count
+        elif function.vectorized:
+            words = list(stream_words(seed, count)[:, None])
+        else:
+            rows = stream_words(seed, pairs if coupled else len(points))
+            rows = np.repeat(rows, 2, axis=0) if coupled else rows
+            words = [rows[part] for part in parts]
+        return [
+            Chunk(points[part], own, None if tolerated is None else tolerated[part], coupled)
+            for part, own in zip(parts, words, strict=True)
+        ]
+
+    def _dispatch(self, chunks: list[Chunk]) -> Iterator[_Outcome]:
+        """Yield the outcomes of the chunks in order, as the pool delivers them."""
+        home = (os.getpid(), id(self.function.func)) if self._replay.watching else None
+        tasks, draws = [], []
+        try:
+            reports = self._pool(delayed(_work)(self.function, chunk, home) for chunk in chunks)
+            for (outcome, drawn), chunk in zip(reports, chunks, strict=True):
+                tasks.append((chunk.points, outcome[0]))
+                draws.extend(drawn)
+                yield outcome
+        except BrokenExecutor as error:
+            error.add_note(
+                "A worker died while it ran func, as by a crash or for lack of memory, and its "
+                "batch is lost. Use n_jobs=1 to see the fault in this process."
+            )
+            raise
+        self._replay.inspect(tasks, draws)
+
+
+def _open_pool(n_jobs: int | None) -> Any:
+    # The chunks are sized already, so joblib must not batch them again.
+    options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all"}
+    try:
+        return Parallel(return_as="generator", **options)
+    except ValueError:
+        # The multiprocessing backend can only return a list.
+        return Parallel(**options)
+
+
+def _work(
+    function: UserFunction, chunk: Chunk, home: tuple[int, int] | None
+) -> tuple[_Outcome, list[Draw]]:
+    """Run a chunk in a worker. Unless `home` is None, also report the generators that it used.
+
+    `home` identifies the caller's own function object. A thread shares it, and replays nothing.
+    """
+    if home is None or home == (os.getpid(), id(function.func)):
+        return function.run(chunk), []
+    watch = GeneratorWatch(function.func, function.args)
+    return function.run(chunk), watch.draws()
