@@ -1,0 +1,124 @@
+"""The optimizer turned inside out, for functions that are evaluated elsewhere."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from pcgrad._optimizer import checkpoint
+from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.session import Session
+from pcgrad._typing import Array, RandomStateLike
+from pcgrad._validation import as_real_array, root_entropy
+
+
+class PCSPSAOptimizer:
+    """Minimise a noisy function that you evaluate yourself, one batch at a time.
+
+    This is the algorithm of `PCSPSA`: told the same values, it takes the same path.
+
+    Parameters
+    ----------
+    x0 : array_like of shape (p,)
+        The start.
+    bounds, maxfev, maxiter, tol, estimator, x_scale, min_step, max_step, random_state
+        As for `PCSPSA`.
+    crn : bool, default=False
+        Promise to evaluate rows ``2i`` and ``2i + 1`` of each batch with the same random numbers,
+        and each such pair with fresh ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pcgrad import PCSPSAOptimizer
+    >>> rng = np.random.default_rng(0)
+    >>> optimizer = PCSPSAOptimizer([0.0, 0.0], maxfev=400, random_state=0)
+    >>> while not optimizer.done:
+    ...     points = optimizer.ask()
+    ...     optimizer.tell(np.sum((points - 3) ** 2, axis=1) + rng.normal(size=len(points)))
+    >>> optimizer.result().x.round(1)
+    array([3., 3.])
+    """
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        *,
+        bounds: Any = None,
+        maxfev: int | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        estimator: Any = None,
+        x_scale: ArrayLike | None = None,
+        min_step: ArrayLike | None = None,
+        max_step: ArrayLike | None = None,
+        crn: bool = False,
+        random_state: RandomStateLike = None,
+    ) -> None:
+        problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
+        limits = Limits.from_options(maxfev, maxiter, tol, problem.dim)
+        self._session = Session.start(problem, limits, root_entropy(random_state))
+
+    @property
+    def done(self) -> bool:
+        """Whether the run is over, so that there is nothing more to ask."""
+        return self._session.done
+
+    def ask(self) -> Array:
+        """Return the next points to evaluate. Until `tell`, every call returns the same ones.
+
+        Returns
+        -------
+        ndarray of shape (m, p)
+            Points inside the bounds; m is even and varies. Evaluate repeated rows afresh each
+            time, since they measure the noise.
+        """
+        if self.done:
+            raise RuntimeError("The run is over: check `done` before ask(), and call result().")
+        return self._session.ask()
+
+    def tell(self, values: ArrayLike) -> None:
+        """Report the values at the points of the last `ask`. A refused call changes nothing.
+
+        Parameters
+        ----------
+        values : array_like of shape (m,)
+            In the order of the points, with NaN for an evaluation that failed.
+        """
+        if not self._session.asked:
+            raise RuntimeError(
+                "No points are waiting for values: call ask() before each tell(), and tell each "
+                "batch once."
+            )
+        count, told = len(self._session.ask()), as_real_array("values", values)
+        if told.shape not in {(count,), (count, 1)}:
+            raise ValueError(
+                f"values must hold one number for each of the {count} points from ask(); got shape "
+                f"{told.shape}. Tell NaN for a point that could not be evaluated."
+            )
+        failed = ~np.isfinite(told) | np.ma.getmask(values)
+        self._session.tell(np.where(failed, np.nan, told).ravel())
+
+    def result(self) -> OptimizeResult:
+        """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
+        return self._session.result()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole state to `path`, atomically. It may be called between ask and tell."""
+        checkpoint.write(path, self._session.snapshot())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> PCSPSAOptimizer:
+        """Return the optimizer in a file from `save`, or from the `checkpoint` of `PCSPSA`."""
+        optimizer = cls.__new__(cls)
+        optimizer._session = Session(checkpoint.read(path))
+        return optimizer
+
+    def __repr__(self) -> str:
+        session = self._session
+        spent = f"{session.tally.nfev} of {session.limits.maxfev} calls"
+        return f"<PCSPSAOptimizer: {session.problem.dim} coordinates, {spent}, done={self.done}>"

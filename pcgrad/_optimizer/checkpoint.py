@@ -1,0 +1,169 @@
+"""Checkpoints: a NumPy ``.npz`` archive of a JSON header and one vector of numbers.
+
+The header's sections `problem`, `limits` and `progress` are the format, and keep their meaning for
+good. The section `working` belongs to the algorithm and carries that one's revision. A later
+algorithm that cannot use it starts afresh from the best point in `progress`, with the calls that
+are left.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+import zipfile
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcgrad._box import Box
+from pcgrad._optimizer.descent import Descent
+from pcgrad._optimizer.noise import Noise
+from pcgrad._optimizer.pairs import Pairs
+from pcgrad._optimizer.polynomial_model import PolynomialModel
+from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.progress import Record, Tally
+from pcgrad._optimizer.regression import Variances
+from pcgrad._optimizer.run import Run
+from pcgrad._optimizer.search import Search
+from pcgrad._optimizer.secant_model import SecantModel
+from pcgrad._pilot import PilotDesign
+from pcgrad._typing import Array
+
+_KIND = "pcgrad.PCSPSA"
+FORMAT = 1
+# Raise this whenever the fields under `working`, or their meaning, change.
+REVISION = 1
+
+# A file can name these classes and no others, so reading one runs no code of its choosing.
+_CLASSES = {
+    cls.__name__: cls
+    for cls in (
+        *(Problem, Box, PilotDesign, Limits, Tally, Record),
+        *(Search, Descent, PolynomialModel, SecantModel, Pairs, Variances, Noise),
+    )
+}
+_DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
+_DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Everything that a run needs to go on."""
+
+    problem: Problem
+    limits: Limits
+    run: Run
+    # Whether the next batch has been handed out.
+    asked: bool
+
+
+def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
+    """Replace the file at `path` in one step, so that a crash leaves the old one or the new."""
+    run, numbers = snapshot.run, _Numbers()
+    working = {"search": run.search, "descent": run.descent, "noise": run.noise, "unit": run.unit}
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "problem": numbers.encode(snapshot.problem),
+        "limits": numbers.encode(snapshot.limits),
+        "progress": numbers.encode(run.tally),
+        "working": {
+            "revision": REVISION,
+            "asked": snapshot.asked,
+            "state": {name: numbers.encode(part) for name, part in working.items()},
+        },
+    }
+    text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            np.savez(file, header=text, numbers=np.concatenate(numbers.parts))
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> Snapshot:
+    """Read a checkpoint, or raise a ValueError that says why the file is none."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header, numbers = json.loads(archive["header"].tobytes()), archive["numbers"]
+            if header["kind"] != _KIND:
+                raise ValueError(f"it holds a {header['kind']}")
+            if header["format"] == FORMAT and header["working"]["revision"] == REVISION:
+                return _restore(header, numbers)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"The checkpoint {os.fspath(path)!r} is damaged, or was not written by PCSPSA "
+                f"({error}). It is left as it is: restore it, delete it or choose another path."
+            ) from error
+    raise ValueError(
+        f"The checkpoint {os.fspath(path)!r} was written by a newer version of pcgrad. It is left "
+        "as it is: upgrade pcgrad to resume it."
+    )
+
+
+def differences(saved: Problem, given: Problem) -> list[str]:
+    """Return the names of the options in which two problems differ."""
+
+    def encoded(problem: Problem, name: str) -> tuple[Any, list[Any]]:
+        numbers = _Numbers()
+        return numbers.encode(getattr(problem, name)), [part.tolist() for part in numbers.parts]
+
+    options = {"box": "bounds", "design": "estimator"}
+    names = [field.name for field in fields(Problem)]
+    unlike = [name for name in names if encoded(saved, name) != encoded(given, name)]
+    return ["x0"] if saved.dim != given.dim else [options.get(name, name) for name in unlike]
+
+
+def _restore(header: dict[str, Any], numbers: Array) -> Snapshot:
+    problem, limits, tally = (
+        _decode(header[n], numbers) for n in ("problem", "limits", "progress")
+    )
+    state = {name: _decode(part, numbers) for name, part in header["working"]["state"].items()}
+    return Snapshot(problem, limits, Run(tally, **state), header["working"]["asked"])
+
+
+class _Numbers:
+    """Turns state into JSON, and collects the contents of its arrays."""
+
+    def __init__(self) -> None:
+        self.parts: list[Array] = []
+        self._size = 0
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            self.parts.append(value.astype(np.float64).ravel())
+            self._size += value.size
+            return {"at": self._size - value.size, "shape": value.shape, "dtype": value.dtype.kind}
+        if is_dataclass(value):
+            parts = {field.name: self.encode(getattr(value, field.name)) for field in fields(value)}
+            return {"class": type(value).__name__, **parts}
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        plain = value.item() if isinstance(value, np.generic) else value
+        if isinstance(plain, float) and not math.isfinite(plain):
+            return {"float": str(plain)}
+        return plain
+
+
+def _decode(node: Any, numbers: Array) -> Any:
+    if isinstance(node, list):
+        return [_decode(item, numbers) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "class" in node:
+        parts = {name: _decode(part, numbers) for name, part in node.items() if name != "class"}
+        return _CLASSES[node["class"]](**parts)
+    if "float" in node:
+        return float(node["float"])
+    flat = numbers[node["at"] : node["at"] + math.prod(node["shape"])]
+    return flat.astype(_DTYPES[node["dtype"]]).reshape(node["shape"])

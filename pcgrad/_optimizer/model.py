@@ -1,0 +1,60 @@
+"""What the descent and its two local models say to each other.
+
+Both work in the frame ``x = centre + shape @ z``, in which the pilot's widest probes have length 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcgrad._typing import Array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The pairs of one round, in the order centre, pilot, deployment; all repeated alike."""
+
+    centres: int
+    # The pilot's steps, widest first, and how many directions each takes.
+    pilot_steps: Array
+    pilot_directions: int
+    step: float
+    deployed: int
+    repeats: int
+
+    @property
+    def steps(self) -> Array:
+        """The length of every pair's half, in the frame."""
+        pilot = np.repeat(self.pilot_steps, self.pilot_directions)
+        return np.concatenate([np.zeros(self.centres), pilot, np.full(self.deployed, self.step)])
+
+    @property
+    def calls(self) -> int:
+        """The cost of the round."""
+        return 2 * len(self.steps) * self.repeats
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What a model concludes at the current point."""
+
+    # Where to go next, the length of that move in the frame, and the decrease that it promises.
+    target: Array
+    length: float
+    gain: float
+    # The expected loss from the error of the gradient.
+    regret: float
+    # In the units of x.
+    gradient: Array
+    # The factor by which the pilot's reach could grow before the model's errors rival the noise.
+    headroom: float
+    # The gradient's uncorrected bias is ``bias * step**2``, in the frame.
+    bias: float
+    # The variance of one pair's odd part.
+    odd_variance: float
+    # How much the function changes over the pilot's reach.
+    signal: float
+    # The frame, turned and stretched so that the curvature is more alike in all directions.
+    shape: Array

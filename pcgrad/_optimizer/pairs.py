@@ -1,0 +1,42 @@
+"""Evaluated pairs of points, split into their odd and even parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcgrad._typing import Array, Mask
+
+
+@dataclass
+class Pairs:
+    """The pairs ``middle +- half`` of one round. Those at its centre have `half` zero.
+
+    The odd part ``(f+ - f-) / 2`` carries the gradient and the even part ``(f+ + f-) / 2`` the
+    curvature. Both are means over `count` repeats, and NaN where all of those failed.
+    """
+
+    centre: Array
+    middle: Array
+    half: Array
+    odd: Array
+    even: Array
+    count: Array
+    # The variance of one pair's even part at the centre, as known when the round was made.
+    variance: float = 0.0
+
+    @classmethod
+    def from_values(cls, centre: Array, middle: Array, half: Array, values: Array) -> Pairs:
+        """Average `values`, of shape (repeats, pairs, 2), over the repeats that did not fail."""
+        worked = np.isfinite(values).all(axis=2)
+        count = worked.sum(axis=0).astype(np.float64)
+        total = np.where(worked[..., None], values, 0.0).sum(axis=0)
+        plus, minus = total.T / np.where(count > 0, count, np.nan)
+        return cls(centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count)
+
+    def select(self, rows: Mask) -> Pairs:
+        """Return some of the pairs."""
+        columns = (self.middle, self.half, self.odd, self.even, self.count)
+        middle, half, odd, even, count = (column[rows] for column in columns)
+        return Pairs(self.centre, middle, half, odd, even, count, self.variance)

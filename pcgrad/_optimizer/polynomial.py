@@ -1,0 +1,86 @@
+"""The polynomials that the regression model fits."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pcgrad._typing import Array, Indices
+
+# All terms of a degree are fitted while the polynomial has at most this many: degree 4 up to
+# 5 dimensions and degree 3 up to 8. More would need more pairs than a usual budget has.
+_MOST_TERMS = 170
+_HIGHEST_DEGREE = 4
+
+
+class Basis:
+    """Terms in groups, each of which shares one prior variance.
+
+    The first group is 1, z and ``|z|**2``, and has no prior. Then come all monomials of each
+    degree up to `degree`, scaled so that rotations leave their prior unchanged. Last are
+    ``z * |z|**2``, ``|z|**4`` and ``z * |z|**4``: the part of the higher degrees that does not
+    average out over directions. The first of those is the paper's bias term G.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        fitting = [k for k in range(3, _HIGHEST_DEGREE + 1) if math.comb(dim + k, k) <= _MOST_TERMS]
+        self.degree = max(fitting, default=2)
+        self._monomials = [_monomials(dim, k) for k in range(2, self.degree + 1)]
+        sizes = [dim + 2, *(len(scale) for _, scale in self._monomials), dim, 1, dim, 1]
+        self.group = np.repeat(np.arange(len(sizes)), sizes)
+        self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
+        self.linear = slice(1, dim + 1)
+        self.bias = self._bias_map()
+
+    def __call__(self, z: Array) -> Array:
+        """Return the value of each term, in columns, at each row of `z`."""
+        z = np.ascontiguousarray(z.T)
+        square = np.sum(z * z, axis=0)
+        blocks = [np.ones_like(square), z, square]
+        for factors, scale in self._monomials:
+            product = scale[:, None] * z[factors[0]]
+            for factor in factors[1:]:
+                product *= z[factor]
+            blocks.append(product)
+        return np.vstack([*blocks, z * square, square**2, z * square**2, square**3]).T
+
+    def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian at `z`, by central differences that reach `step`."""
+        first, second = np.triu_indices(self.dim)
+        axes = np.eye(self.dim) * step / 2
+        along, across = axes[first] + axes[second], axes[first] - axes[second]
+        values = self(z + np.vstack([along, -along, across, -across])) @ coefficients
+        forth, back, left, right = values.reshape(4, -1)
+        hessian = np.empty((self.dim, self.dim))
+        hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
+        return (forth - back)[first == second] / (2 * step), hessian
+
+    def _bias_map(self) -> Array:
+        """Return the matrix that takes coefficients to the gradient's bias at a step of 1."""
+        bias = np.zeros((self.dim, len(self.group)))
+        bias[:, self.group == self.group.max() - 3] = np.eye(self.dim)
+        if self.degree >= 3:
+            (a, b, c), scale = self._monomials[1]
+            columns = np.flatnonzero(self.group == 2)
+            # The fourth moments of a direction that is uniform on the sphere.
+            for single, paired in ((a, b == c), (b, a == c), (c, a == b)):
+                bias[single, columns] += paired * scale / (self.dim + 2)
+        return bias
+
+
+@lru_cache(maxsize=8)
+def basis_for(dim: int) -> Basis:
+    """Return the basis in `dim` dimensions."""
+    return Basis(dim)
+
+
+def _monomials(dim: int, degree: int) -> tuple[Indices, Array]:
+    """Return the factors of each monomial, in columns, and the root of its multiplicity."""
+    terms = list(combinations_with_replacement(range(dim), degree))
+    repeats = [math.prod(map(math.factorial, Counter(term).values())) for term in terms]
+    return np.array(terms).T, np.sqrt(math.factorial(degree) / np.array(repeats))

@@ -1,0 +1,142 @@
+"""What stays fixed during a run, and the limits that a resumed run may change."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeWarning
+
+from pcgrad._box import Box
+from pcgrad._pilot import PilotDesign
+from pcgrad._scale import typical_size, widest_step
+from pcgrad._typing import Array, Mask
+from pcgrad._validation import (
+    as_point,
+    check_between,
+    check_count,
+    check_flag,
+    per_coordinate,
+    step_limits,
+)
+from pcgrad._warnings import warn
+
+# The scale search, two rounds of the smallest size and the measurement of the answer.
+LEAST_CALLS = 40
+# Enough for about forty rounds in any dimension.
+_DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The validated inputs that decide the path. Arrays have shape (p,)."""
+
+    x0: Array
+    box: Box
+    x_scale: Array | None
+    min_step: Array
+    max_step: Array
+    design: PilotDesign
+    crn: bool
+
+    @classmethod
+    def from_options(
+        cls,
+        x0: ArrayLike,
+        bounds: Any,
+        estimator: Any,
+        x_scale: ArrayLike | None,
+        min_step: ArrayLike | None,
+        max_step: ArrayLike | None,
+        crn: bool,
+    ) -> Problem:
+        """Check the user's options."""
+        start = as_point("x0", x0)
+        box = Box.from_bounds(bounds, start.size)
+        if np.any(box.clip(start) != start):
+            # Not an error, since basinhopping hops without regard to the bounds.
+            warn("x0 lies outside the bounds, and is moved onto them.", OptimizeWarning)
+            start = as_point("x0", box.clip(start))
+        if estimator is not None and not hasattr(estimator, "get_params"):
+            raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
+        return cls(
+            start,
+            box,
+            None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
+            *step_limits(min_step, max_step, start.size),
+            PilotDesign.from_params(
+                {} if estimator is None else estimator.get_params(), start.size
+            ),
+            check_flag("crn", crn),
+        )
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.x0.size
+
+    @cached_property
+    def free(self) -> Mask:
+        """Which coordinates the bounds allow to move."""
+        return self.box.width > 0
+
+    @cached_property
+    def size(self) -> Array:
+        """The typical size of each coordinate."""
+        return typical_size(self.x0, self.x_scale, self.box)
+
+    @cached_property
+    def scale(self) -> Array:
+        """The same, but at least 1 unless stated: a start near zero says nothing of the units."""
+        return self.size if self.x_scale is not None else np.maximum(self.size, 1.0)
+
+    @cached_property
+    def horizon(self) -> Array:
+        """The farthest that the scale search looks along each coordinate."""
+        return widest_step(self.size, self.x_scale)
+
+    def reduced(self) -> Problem:
+        """Return the problem in its free coordinates alone."""
+        free, design = self.free, self.design
+        delta1 = None if design.delta1 is None else design.delta1[free]
+        return Problem(
+            self.x0[free],
+            Box(self.box.lower[free], self.box.upper[free]),
+            None if self.x_scale is None else self.x_scale[free],
+            self.min_step[free],
+            self.max_step[free],
+            PilotDesign(delta1, design.c, design.gamma, design.beta, design.regression),
+            self.crn,
+        )
+
+    def embed(self, reduced: Array, fixed: Array | float) -> Array:
+        """Return rows of free coordinates at full width, with `fixed` in the other places."""
+        if self.free.all():
+            return reduced.copy()
+        full = np.broadcast_to(fixed, (*reduced.shape[:-1], self.dim)).copy()
+        full[..., self.free] = reduced
+        return full
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to stop."""
+
+    maxfev: int
+    maxiter: int | None
+    tol: float | None
+
+    @classmethod
+    def from_options(cls, maxfev: object, maxiter: object, tol: object, dim: int) -> Limits:
+        """Check the user's options."""
+        if maxfev is None:
+            maxfev = max(_DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE * dim)
+        return cls(
+            check_count("maxfev", maxfev, LEAST_CALLS),
+            None if maxiter is None else check_count("maxiter", maxiter),
+            None if tol is None or tol == 0 else check_between("tol", tol, 0, math.inf, "[0, inf)"),
+        )

@@ -1,0 +1,187 @@
+"""The optimizer as a method of `scipy.optimize.minimize`."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeWarning
+
+from pcgrad._evaluation import Evaluator, Progress, UserFunction
+from pcgrad._optimizer.driver import drive, open_session
+from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._typing import RandomStateLike
+from pcgrad._validation import check_flag
+from pcgrad._warnings import warn
+
+# Names that other optimizers, and the estimator, give to our options.
+_SYNONYMS = {"budget": "maxfev", "maxfun": "maxfev", "seed": "random_state", "verbose": "disp"}
+
+
+def PCSPSA(
+    fun: Callable[..., Any] | None = None,
+    x0: ArrayLike | None = None,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    callback: Callable[..., Any] | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    estimator: Any = None,
+    x_scale: ArrayLike | None = None,
+    min_step: ArrayLike | None = None,
+    max_step: ArrayLike | None = None,
+    vectorized: bool = False,
+    crn: bool = False,
+    n_jobs: int | None = None,
+    on_error: str = "raise",
+    random_state: RandomStateLike = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    disp: bool = False,
+    **others: Any,
+) -> Any:
+    """Minimise the mean of a noisy function by pilot-calibrated simultaneous perturbation.
+
+    Use it as ``minimize(fun, x0, method=PCSPSA, options={...})``, or call it directly. Called with
+    options alone, it returns itself with those options set. There are no gains to tune.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns one noisy number. If it has a parameter named `rng`, it gets a
+        `numpy.random.Generator` there, and the result does not depend on `n_jobs`.
+    x0 : array_like of shape (p,)
+        The start. One outside the bounds is moved onto them, with a warning.
+    args : tuple, default=()
+        Further arguments of `fun`.
+    bounds : sequence of (low, high) or scipy.optimize.Bounds, optional
+        `fun` is never called outside them.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        `StopIteration` to end the run.
+    maxfev : int, optional
+        The budget of calls, at least 40, and never exceeded. By default ``max(1000, 200 * p)``.
+    maxiter : int, optional
+        A limit on the iterations. Each is one move and one batch of calls.
+    tol : float, optional
+        Stop once the mean of `fun` at x is within `tol` of its local minimum, allowing for the
+        noise. By default a noisy function uses the whole budget.
+    estimator : PCGradientEstimator, optional
+        Supplies the pilot design: `delta1`, `c`, `gamma`, `beta` and `pilot`. Its other
+        parameters are not read, and its `func` may be None.
+    x_scale : float or array_like of shape (p,), optional
+        The typical size of a change in each coordinate. By default x0 and the bounds suggest it.
+    min_step, max_step : float or array_like of shape (p,), optional
+        Limits on how far a probe lies from the middle of its pair, in each coordinate.
+    vectorized : bool, default=False
+        Whether `fun` takes points of shape (m, p) and returns values of shape (m,).
+    crn : bool, default=False
+        Common random numbers: both points of a pair get the same stream. It needs `rng`.
+    n_jobs : int, optional
+        The number of joblib workers.
+    on_error : {"raise", "skip"}, default="raise"
+        Whether an exception in `fun` ends the run or counts as a failed call, as NaN does.
+    random_state : int or numpy.random.Generator, optional
+        Seeds the directions and the generators that `fun` gets.
+    checkpoint : path, optional
+        A file that is rewritten after every batch. If it exists, the run resumes from it.
+    disp : bool, default=False
+        Show a progress bar.
+    **others
+        scipy's `jac`, `hess`, `hessp` and `constraints`. Derivatives are ignored, and constraints
+        are refused. An unknown option gets a warning.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        `x`; `fun`, the mean of fresh calls at x, and its `fun_stderr`; `jac`, the last estimate of
+        the gradient; `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per
+        iteration (nfev, x, fun, fun_stderr, step, noise); `success`, `message` and `status`.
+        The status is 0 (converged), 1 (`maxfev` spent), 2 (`maxiter` done), 3 (diverged) or 99
+        (stopped by the callback). The first three are successes.
+
+    Raises
+    ------
+    RuntimeError
+        If most calls fail. Like any exception during the run, Ctrl-C included, it carries the
+        result so far as its attribute `partial_result`.
+
+    See Also
+    --------
+    PCSPSAOptimizer : The same algorithm, for functions that are evaluated elsewhere.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.optimize import minimize
+    >>> from pcgrad import PCSPSA
+    >>> def loss(x, rng):
+    ...     return np.sum((x - [1, -2]) ** 2) + rng.normal()
+    >>> result = minimize(loss, [0, 0], method=PCSPSA, options={"maxfev": 500, "random_state": 0})
+    >>> result.x.round(1), result.nfev
+    (array([ 1., -2.]), 500)
+    """
+    if fun is None and x0 is None:
+        given = {name: value for name, value in locals().items() if name in _OPTIONS}
+        return partial(_preconfigured, {"args": args, **given, **_known(others)})
+    if x0 is None:
+        raise TypeError("PCSPSA needs a start: call it as PCSPSA(fun, x0).")
+    _check_scipy_arguments(fun, _known(others))
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable or None; got {callback!r}.")
+    function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
+    problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
+    limits = Limits.from_options(maxfev, maxiter, tol, problem.dim)
+    path = None if checkpoint is None else Path(checkpoint)
+    session = open_session(problem, limits, random_state, path)
+    bar = Progress(check_flag("disp", disp), limits.maxfev, "PCSPSA", session.tally.nfev)
+    with bar, Evaluator(function, n_jobs, bar) as evaluate:
+        return drive(session, evaluate, bar, callback, path)
+
+
+_OPTIONS = [
+    name
+    for name, parameter in inspect.signature(PCSPSA).parameters.items()
+    if parameter.kind is inspect.Parameter.KEYWORD_ONLY
+]
+
+
+def _preconfigured(preset: dict[str, Any], /, *positional: Any, **options: Any) -> Any:
+    """Call PCSPSA with `preset` in place of the options left unset, which scipy passes as None."""
+    given = dict(zip(("fun", "x0", "args"), positional, strict=False)) | options
+    unset = [k for k, v in given.items() if v is None or (isinstance(v, tuple) and not v)]
+    return PCSPSA(**(preset | {k: v for k, v in given.items() if k not in unset}))
+
+
+def _known(others: dict[str, Any]) -> dict[str, Any]:
+    """Return scipy's own keywords. Any other gets a warning, not an error: scipy may add more."""
+    known = {k: v for k, v in others.items() if k in {"jac", "hess", "hessp", "constraints"}}
+    for name, value in others.items():
+        if name not in known and value is not None:
+            close = difflib.get_close_matches(_SYNONYMS.get(name, name), _OPTIONS, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(_OPTIONS)}."
+            warn(f"PCSPSA ignores the unknown option {name!r}. {hint}", OptimizeWarning)
+    return known
+
+
+def _check_scipy_arguments(fun: object, arguments: dict[str, Any]) -> None:
+    constraints, jac = arguments.get("constraints"), arguments.get("jac")
+    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
+        raise ValueError(
+            "PCSPSA does not support constraints. Use bounds, or add a penalty to the function."
+        )
+    # For jac=True, scipy wraps fun in a cache and passes a method of that cache as jac.
+    if jac is True or (type(fun).__name__ == "MemoizeJac" and jac is not None):
+        raise ValueError(
+            "PCSPSA does not support jac=True, with which scipy caches values and so hides their "
+            "noise. Remove jac=True, and let the function return its value alone."
+        )
+    if ignored := [name for name in ("jac", "hess", "hessp") if arguments.get(name)]:
+        warn(f"PCSPSA uses function values only: leave out {', '.join(ignored)}.")

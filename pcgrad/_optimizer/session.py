@@ -1,0 +1,97 @@
+"""Ask and tell, as both public forms of the optimizer use them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from pcgrad._optimizer import result
+from pcgrad._optimizer.checkpoint import Snapshot
+from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.progress import Ending, Tally
+from pcgrad._optimizer.run import Batch, Run
+from pcgrad._typing import Array
+from pcgrad._warnings import warn
+
+
+class Session:
+    """A run together with its problem and limits, and the batch that awaits its values."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.problem, self.limits, self.asked = snapshot.problem, snapshot.limits, snapshot.asked
+        self.run = snapshot.run
+        self._reduced = self.problem.reduced()
+        self._batch: Batch | None = None
+        self._warned = False
+
+    @classmethod
+    def start(cls, problem: Problem, limits: Limits, entropy: int) -> Session:
+        """Begin a run."""
+        return cls(Snapshot(problem, limits, Run.start(problem.reduced(), limits, entropy), False))
+
+    @property
+    def tally(self) -> Tally:
+        """The counts and results so far."""
+        return self.run.tally
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to ask."""
+        return self._outcome() is not result.RUNNING
+
+    def change_limits(self, limits: Limits) -> None:
+        """Go on under new limits, reopening a run that the old ones had ended."""
+        ending = self.tally.ending
+        more_calls = ending == Ending.BUDGET and limits.maxfev > self.limits.maxfev
+        if more_calls or (ending == Ending.TOLERANCE and limits.tol != self.limits.tol):
+            self.run.reopen(self._reduced, limits)
+        self.limits, self._batch = limits, None
+
+    def ask(self) -> Array:
+        """Return the points of the next batch."""
+        self.asked = True
+        return self.problem.embed(self._pending().points, self.problem.x0)
+
+    def centre(self) -> Array:
+        """Return the point around which the next batch probes."""
+        return self.problem.embed(self.run.centre(self._reduced), self.problem.x0)
+
+    def tell(self, values: Array, extra_calls: int = 0, error: Exception | None = None) -> None:
+        """Take the batch's `values`, of which the NaN may be due to `error`.
+
+        The work is done on a copy, so that an interrupt leaves the run as it was.
+        """
+        run = self.run.copy()
+        run.tally.nfev += extra_calls
+        run.absorb(self._reduced, self.limits, self._pending(), values)
+        self.run, self._batch, self.asked = run, None, False
+        failed = int(np.isnan(values).sum())
+        if failed and not self._warned and run.tally.ending != Ending.FAILING:
+            self._warned = True
+            cause = "gave NaN or inf" if error is None else f"raised {error!r}"
+            warn(
+                f"func {cause} in {failed} of {len(values)} calls of a batch. Pairs with a failed "
+                "call are dropped, and n_failed counts such calls. If they lie beyond the edge of "
+                "func's domain, give bounds."
+            )
+
+    def result(self, outcome: result.Outcome | None = None) -> OptimizeResult:
+        """Return the result so far."""
+        return result.describe(self.problem, self.run, outcome or self._outcome())
+
+    def snapshot(self) -> Snapshot:
+        """Return what a checkpoint holds."""
+        return Snapshot(self.problem, self.limits, self.run, self.asked)
+
+    def _pending(self) -> Batch:
+        if self._batch is None:
+            self._batch = self.run.batch(self._reduced, self.limits)
+        return self._batch
+
+    def _outcome(self) -> result.Outcome:
+        if self.tally.finished:
+            return result.ENDINGS[self.tally.ending]
+        if self.limits.maxiter is not None and len(self.tally.history) >= self.limits.maxiter:
+            failure = self.run.is_escaping(self._reduced)
+            return result.ENDINGS[Ending.DIVERGED] if failure else result.MAXITER
+        return result.RUNNING
