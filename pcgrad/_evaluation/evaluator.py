@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from itertools import pairwise
@@ -30,6 +30,7 @@ _MAX_TASKS_PER_WORKER = 16
 # n_jobs. A batch of m rows is cut in about sqrt(m / 64): halves from 256 rows, 32 parts from 65536.
 _VECTOR_ROWS = 64
 
+_Sources = Sequence[tuple[np.random.PCG64, int]]
 _Outcome = tuple[Array, Exception | None]
 
 
@@ -78,7 +79,7 @@ class Evaluator:
     def __call__(
         self,
         points: Array,
-        seed: np.random.SeedSequence,
+        seed: np.random.SeedSequence | _Sources,
         *,
         paired: bool = True,
         tolerated: Mask | bool = False,
@@ -89,8 +90,9 @@ class Evaluator:
         ----------
         points : ndarray of shape (m, p)
             Left unchanged.
-        seed : SeedSequence
-            Determines this batch's streams. Use each seed once.
+        seed : SeedSequence, or sequence of (PCG64, rows)
+            Determines this batch's streams; use each seed once. Or the sources to draw them from,
+            for so many rows each. A vectorized function's streams all come from the first.
         paired : bool
             Whether rows 2i and 2i + 1 form a pair, which shares its stream under `crn`.
         tolerated : bool or ndarray of shape (m,)
@@ -98,7 +100,12 @@ class Evaluator:
             ``on_error="raise"``, and is kept in `last_error`.
         """
         mask = np.broadcast_to(tolerated, len(points)) if np.any(tolerated) else None
-        chunks = self._split(points, seed, paired and self.function.crn, mask)
+        sources = (
+            [(np.random.PCG64(seed), len(points))]
+            if isinstance(seed, np.random.SeedSequence)
+            else seed
+        )
+        chunks = self._split(points, sources, paired and self.function.crn, mask)
         started = time.perf_counter()
         run = map(self.function.run, chunks) if self._pool is None else self._dispatch(chunks)
         outcomes = []
@@ -124,7 +131,7 @@ class Evaluator:
         return self._workers * min(max(int(per_worker), 1), _MAX_TASKS_PER_WORKER)
 
     def _split(
-        self, points: Array, seed: np.random.SeedSequence, coupled: bool, tolerated: Mask | None
+        self, points: Array, sources: _Sources, coupled: bool, tolerated: Mask | None
     ) -> list[Chunk]:
         """Cut a batch into chunks that keep its pairs together."""
         function, pairs = self.function, (len(points) + 1) // 2
@@ -135,9 +142,10 @@ class Evaluator:
         if not function.takes_rng:
             words: list[Any] = [None] * count
         elif function.vectorized:
-            words = list(stream_words(seed, count)[:, None])
+            words = list(stream_words(sources[0][0], count)[:, None])
         else:
-            rows = stream_words(seed, pairs if coupled else len(points))
+            drawn = [stream_words(source, (n + 1) // 2 if coupled else n) for source, n in sources]
+            rows = np.concatenate(drawn)
             rows = np.repeat(rows, 2, axis=0) if coupled else rows
             words = [rows[part] for part in parts]
         return [

@@ -39,9 +39,9 @@ class _ReadySeed(ISpawnableSeedSequence):
         return self._parent
 
 
-def stream_words(seed: np.random.SeedSequence, count: int) -> Words:
-    """Return the seeds of `count` independent streams, one per row."""
-    words: Words = np.random.PCG64(seed).random_raw((count, _WORDS_PER_STREAM))
+def stream_words(source: np.random.PCG64, count: int) -> Words:
+    """Draw the seeds of `count` independent streams, one per row."""
+    words: Words = source.random_raw((count, _WORDS_PER_STREAM))
     return words
 
 

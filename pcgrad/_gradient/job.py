@@ -1,0 +1,184 @@
+"""A gradient job: validated settings, applied to the rows of an array of points."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pcgrad._box import Box
+from pcgrad._evaluation import Evaluator, Progress, UserFunction
+from pcgrad._gradient.driver import Phase, Run, drive
+from pcgrad._gradient.plan import Recipe, plan
+from pcgrad._gradient.procedure import NoUsablePairs
+from pcgrad._gradient.site import SIDES, Site
+from pcgrad._pilot import PilotDesign
+from pcgrad._result import GradientResult, brief
+from pcgrad._typing import Array
+from pcgrad._validation import (
+    check_choice,
+    check_count,
+    check_flag,
+    per_coordinate,
+    root_entropy,
+    step_limits,
+)
+from pcgrad._warnings import warn
+
+# A point's bytes, and how many equal rows came before it.
+Key: TypeAlias = tuple[bytes, int]
+
+_PHASES = ("pilot", "deploy")
+# The progress bar's estimate is recomputed at most this often, since it costs milliseconds.
+_SHOW_SECONDS = 0.2
+
+
+def keys_of(points: Array) -> list[Key]:
+    """Name each row, so that its random streams do not depend on the other rows."""
+    seen: Counter[bytes] = Counter()
+    keys = []
+    for point in points:
+        # Adding zero turns -0.0 into 0.0.
+        name = (point + 0.0).tobytes()
+        keys.append((name, seen[name]))
+        seen[name] += 1
+    return keys
+
+
+class Job:
+    """The estimator's parameters, checked for points of `dim` coordinates."""
+
+    def __init__(self, params: Mapping[str, Any], dim: int) -> None:
+        self._dim = dim
+        self._recipe = Recipe(
+            check_count("budget", params["budget"]),
+            check_choice("method", params["method"], ("auto", "coordinate", "simultaneous")),
+            check_flag("refine", params["refine"]),
+            PilotDesign.from_params(params, dim),
+        )
+        self._scheme = check_choice("scheme", params["scheme"], tuple(SIDES))
+        self._box = Box.from_bounds(params["bounds"], dim)
+        x_scale = params["x_scale"]
+        self._x_scale = None if x_scale is None else per_coordinate("x_scale", x_scale, dim)
+        self._limits = step_limits(params["min_step"], params["max_step"], dim)
+        options = {name: params[name] for name in ("args", "vectorized", "crn", "on_error")}
+        self._function = UserFunction(params["func"], **options)
+        self._n_jobs = params["n_jobs"]
+        self._verbose = check_flag("verbose", params["verbose"])
+        self._entropy = root_entropy(params["random_state"])
+
+    def start(self, point: Array) -> Run:
+        """Return a run that has made no call yet."""
+        coupled = self._function.crn
+        site = Site(point, self._box, self._x_scale, *self._limits, self._scheme, coupled)
+        return Run(plan(site, self._recipe))
+
+    def pilot(self, runs: Mapping[Key, Run], shape: tuple[int, ...]) -> None:
+        """Run the pilots of new runs."""
+        with self._session(list(runs.values()), shape, total=None) as advance:
+            advance("pilot", runs)
+        _report(list(runs.values()), known=set())
+
+    def finish(self, runs: Mapping[Key, Run], shape: tuple[int, ...]) -> GradientResult:
+        """Run the pilots that are missing, spend the rest of the budget, and return the result."""
+        everything = list(runs.values())
+        known = set(_remarks([run for run in everything if run.nfev]))
+        with self._session(everything, shape, len(runs) * self._recipe.budget) as advance:
+            advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
+            advance("deploy", runs)
+        _report(everything, known)
+        return _result(everything, shape)
+
+    @contextmanager
+    def _session(self, runs: list[Run], shape: tuple[int, ...], total: int | None) -> Iterator[Any]:
+        """Open one pool and one progress bar; yield a function that runs a phase on them."""
+        label, spent = "pilot" if total is None else "gradient", sum(run.nfev for run in runs)
+        progress = Progress(self._verbose, total, label, spent)
+        shown = -np.inf
+
+        def show() -> None:
+            nonlocal shown
+            if progress.enabled and time.monotonic() > shown + _SHOW_SECONDS:
+                so_far = _result_so_far(runs[:1], (self._dim,))
+                if so_far is not None:
+                    progress.show(f"gradient={brief(so_far.gradient)}")
+                    shown = time.monotonic()
+
+        def advance(phase: str, chosen: Mapping[Key, Run]) -> None:
+            phases = [self._phase(phase, key, run) for key, run in chosen.items()]
+            drive(phases, self._dim, evaluate, show)
+
+        with progress, Evaluator(self._function, self._n_jobs, progress) as evaluate:
+            try:
+                yield advance
+            except NoUsablePairs as error:
+                raise error from error.__cause__ or evaluate.last_error
+            except (Exception, KeyboardInterrupt) as error:
+                error.partial_result = partial = _result_so_far(runs, shape)  # type: ignore
+                if partial is not None:
+                    error.add_note("The estimate so far is this exception's partial_result.")
+                raise
+            shown = -np.inf
+            show()
+
+    def _phase(self, phase: str, key: Key, run: Run) -> Phase:
+        words = np.frombuffer(key[0], dtype="<u4")
+        root = np.random.SeedSequence([self._entropy, _PHASES.index(phase), key[1], words])  # type: ignore
+        directions, streams = map(np.random.PCG64, root.spawn(2))
+        return Phase(run, getattr(run.procedure, phase)(np.random.Generator(directions)), streams)
+
+
+def stack(rows: Sequence[Sequence[Array]], shape: tuple[int, ...]) -> list[Array]:
+    """Turn one tuple of arrays per point into one array per field, shaped like the points."""
+    return [np.reshape(field, shape)[()] for field in zip(*rows, strict=True)]
+
+
+def _result(runs: Sequence[Run], shape: tuple[int, ...]) -> GradientResult:
+    gradient, stderr, bias, step, dof = stack([run.procedure.estimate() for run in runs], shape)
+    nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
+    return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof)
+
+
+def _result_so_far(runs: Sequence[Run], shape: tuple[int, ...]) -> GradientResult | None:
+    try:
+        return _result(runs, shape)
+    except NoUsablePairs:
+        return None
+
+
+def _remarks(runs: Sequence[Run]) -> dict[str, str]:
+    """Return what is worth a warning, by kind."""
+    remarks = {}
+    for run in runs:
+        edge, constant = run.procedure.findings()
+        if np.isfinite(edge).any():
+            index = int(np.argmin(edge))
+            remarks["failures"] = (
+                f"func failed at a distance of {edge[index]:.3g} in coordinate {index}, which is "
+                "taken as the edge of its domain. Pass bounds to keep the calls inside it."
+            )
+        if constant.all():
+            remarks["constant"] = (
+                "func returned the same value at every point tried, so it looks constant and its "
+                "gradient is given as 0. If it varies only rarely or over long distances, raise "
+                "budget or x_scale."
+            )
+    failed = sum(run.n_failed for run in runs)
+    if any(run.faults for run in runs) or (failed and not remarks):
+        remarks["failures"] = (
+            f"{failed} of {sum(run.nfev for run in runs)} calls of func have failed, by NaN, inf "
+            "or an exception, and their pairs are dropped; n_failed has the final count. The "
+            "gradient is biased if failure depends on the outcome. " + remarks.get("failures", "")
+        ).strip()
+    return remarks
+
+
+def _report(runs: Sequence[Run], known: set[str]) -> None:
+    """Warn once of all that has not been said before."""
+    news = [text for kind, text in _remarks(runs).items() if kind not in known]
+    if news:
+        warn(" ".join(news))

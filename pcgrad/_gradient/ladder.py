@@ -1,0 +1,210 @@
+"""The scale search along one ray: climb until the function departs from a parabola."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import fdtrc
+
+from pcgrad._gradient.procedure import Asking, NoUsablePairs, Rounds
+from pcgrad._gradient.profile import Profile
+from pcgrad._gradient.ray import Ray
+from pcgrad._scale import FIRST_RUNG, misfit
+
+# Rungs double from this share of a plausible scale upward, where a bend is expected, and quadruple
+# elsewhere. Doubling cannot jump over a feature whose width is half its distance.
+_FINE_ZONE = 1 / 40
+_FINE_RATIO, _COARSE_RATIO = 2.0, 4.0
+# The fine zone of a small |x| ends here; above it, only a unit scale remains plausible.
+_FINE_ZONE_END = 16.0
+# Rungs from the first to the typical size. With fewer to spend, the ladder is coarse throughout.
+_USUAL_RUNGS = 10
+# Rungs allowed for crossing the empty stretch between two plausible scales.
+_CROSSING_RUNGS = 4
+# Without noise, round-off sets the scale: the best step is about eps**(1/3), or 6e-6, of the size.
+_FIRST_EXACT_RUNG = 1e-6
+_EXACT_RATIO = 8.0
+# Pairs at a jittered rung, where the budget allows: enough for the treads of a staircase to show.
+_EXACT_REPLICATES = 6
+# Chances that a straight function looks bent. The first earns a second sample of the rung; the
+# second ends the climb. Stopping too early is by far the dearer mistake.
+_SUSPECT, _CONVINCED = 5e-3, 3e-4
+# A function that is still straight near its typical size is faint, so the replicates grow there.
+_FAINT_FROM, _REPLICATE_GROWTH = 0.4, 1.25
+# Beyond its span, a straight function is left alone once it changes by this many times its noise:
+# a wider step would only polish a slope that is known to a fraction of a percent.
+_AMPLE_SIGNAL = 30.0
+# A function that has not changed at all within this many spans is taken to be constant.
+_CONSTANT_REACH = 2.0
+# Failed pairs in a row that mark the domain's edge are as many as chance gives once in 1000 tries.
+_FALSE_EDGE = 1e-3
+# Pairs to try at the first rung before concluding that nothing works.
+_FIRST_TRIES = 16
+# A bend within the first rungs means that the ladder began too high; it restarts this much lower.
+_TOO_HIGH_RUNGS, _RESTART = 3, 1e-4
+
+
+class Ladder:
+    """Samples a ray at growing steps, and knows how far it may go.
+
+    Parameters
+    ----------
+    ray : Ray
+    replicates : int
+        Pairs per rung.
+    size, span : float
+        The typical size of the coordinates and the widest plausible scale, in steps.
+    """
+
+    def __init__(self, ray: Ray, replicates: int, size: float, span: float) -> None:
+        self.ray, self.size, self.span = ray, size, span
+        self.most = ray.frame.most
+        # The narrowest step found to be outside the function's domain.
+        self.edge = math.inf
+        self._replicates = float(replicates)
+        self._coarse = False
+        self._failure_rate = 0.0
+
+    def search(self, allowance: int, first: float | None = None) -> Rounds:
+        """Climb from the bottom, spending at most `allowance` pairs."""
+        ray, limit = self.ray, self.ray.spent + allowance
+        rungs = allowance // int(self._replicates)
+        self._coarse = rungs < _USUAL_RUNGS + 2
+        first = first or self._first_rung(rungs)
+        yield from self._start(first, limit)
+        yield from self._climb_while_constant(limit)
+        yield from self._test_for_noise(limit)
+        yield from self.climb(limit)
+        too_high = len(ray.steps) <= _TOO_HIGH_RUNGS and not ray.jittered and self.bent()
+        if too_high and limit - ray.spent > allowance / 2 and ray.steps[0] > ray.frame.least:
+            self.size = ray.steps[0]
+            ray.forget()
+            yield from self._start(_RESTART * first, limit)
+            yield from self.climb(limit)
+
+    def climb(self, limit: int) -> Rounds:
+        """Go on up until the function bends or `limit` pairs have been spent on the ray."""
+        ray = self.ray
+        while not self.bent() and (step := self._next_rung()) and ray.spent < limit:
+            if step > _FAINT_FROM * self.span and not ray.jittered:
+                self._replicates *= _REPLICATE_GROWTH
+            if not (yield from self.probe(step, self._pairs(step, limit), limit)):
+                return
+            if _CONVINCED < self._straightness() < _SUSPECT and ray.spent < limit:
+                yield [ray.request(step, self._pairs(step, limit))]
+
+    def finished(self) -> bool:
+        """Whether the climb came to its end, and did not merely run out of pairs."""
+        return self.bent() or self._next_rung() is None
+
+    def bent(self) -> bool:
+        """Whether the samples rule out a parabola, whose differences have no bias at any step."""
+        return self._straightness() <= _CONVINCED
+
+    def probe(self, step: float, pairs: int, limit: int) -> Asking[bool]:
+        """Sample a step wider than any so far. Return False if it is outside the domain."""
+        ray, below = self.ray, self.ray.steps[-1]
+        first = ray.request(step, pairs)
+        first.probing = True
+        yield [first]
+        doubtful = first.failed == pairs or (first.failed and (first.error or ray.jittered))
+        if not doubtful:
+            self._failure_rate = max(self._failure_rate, first.failed / pairs)
+            return True
+        # An edge fails every time; a crash or a stray NaN does not.
+        tries = math.log(_FALSE_EDGE) / math.log(max(self._failure_rate, _FALSE_EDGE**0.25))
+        second = ray.request(step, max(min(math.ceil(tries), limit - ray.spent), 0))
+        second.probing = second.alone = True
+        yield [second]
+        if second.failed == second.pairs or (ray.jittered and first.error is not None):
+            self.edge, self.most = step, below
+            ray.forget(wider_than=below)
+            return False
+        if error := second.error or first.error:
+            raise error
+        return True
+
+    def _first_rung(self, rungs: int) -> float:
+        """Start below both plausible scales, or as low as a short ladder can afford."""
+        if self._coarse:
+            return self.size / _COARSE_RATIO ** max(rungs - 2, 2)
+        frame = self.ray.frame
+        unit = self.size if frame.site.x_scale is not None else 1 / float(frame.scale.max())
+        return min(FIRST_RUNG * self.size, _FINE_ZONE * unit)
+
+    def _start(self, step: float, limit: int) -> Rounds:
+        """Sample the first rung, low enough to leave room for two more."""
+        ray = self.ray
+        step = ray.frame.clip(min(step, self.most / _COARSE_RATIO**2))
+        before = ray.spent
+        while ray.usable < 2 and ray.spent < limit and ray.spent - before < _FIRST_TRIES:
+            yield [ray.request(step, self._pairs(step, limit))]
+        if not ray.usable:
+            raise NoUsablePairs
+        self._failure_rate = 1 - ray.usable / (ray.spent - before)
+
+    def _climb_while_constant(self, limit: int) -> Rounds:
+        ray = self.ray
+        while ray.constant and ray.spent < limit and (step := self._next_rung()):
+            yield from self.probe(step, self._pairs(step, limit), limit)
+
+    def _test_for_noise(self, limit: int) -> Rounds:
+        """If repeats agree, even a good many more of them, start again with jittered steps."""
+        ray = self.ray
+        if ray.noisy or ray.constant:
+            return
+        repeats = (limit - ray.spent) // 4
+        yield [ray.request(ray.steps[-1], repeats)]
+        if ray.noisy or limit - ray.spent < 2:
+            return
+        flat = ray.steps[:-1]
+        ray.forget()
+        ray.jittered = True
+        self._replicates = max(min(_EXACT_REPLICATES, repeats // 2), 2)
+        yield from self._start(flat[-1] if flat else _FIRST_EXACT_RUNG * self.size, limit)
+
+    def _pairs(self, step: float, limit: int) -> int:
+        halved = step < _FINE_ZONE * self.size and not self.ray.jittered
+        return min(max(int(self._replicates / (2 if halved else 1)), 2), limit - self.ray.spent)
+
+    def _next_rung(self) -> float | None:
+        """Return the next step, or None where the ladder ends."""
+        ray = self.ray
+        top = ray.steps[-1]
+        if top >= self.most or (ray.constant and top >= _CONSTANT_REACH * self.span):
+            return None
+        if top >= self.span and _signal(ray.profile()) > _AMPLE_SIGNAL:
+            return None
+        return min(top * self._ratio(top), self.most)
+
+    def _ratio(self, top: float) -> float:
+        lowest, highest = _FINE_ZONE * self.size, _FINE_ZONE * self.span
+        if _FINE_ZONE_END * self.size <= top < highest:
+            gap = highest / (_FINE_ZONE_END * self.size)
+            return max(gap ** (1 / _CROSSING_RUNGS), _COARSE_RATIO)
+        if top < lowest:
+            return _EXACT_RATIO if self.ray.jittered or top < FIRST_RUNG * lowest else _COARSE_RATIO
+        return _COARSE_RATIO if self._coarse else _FINE_RATIO
+
+    def _straightness(self) -> float:
+        """Return the p-value of the hypothesis that the function is a parabola along the ray."""
+        profile = self.ray.profile()
+        steps = profile.steps / profile.steps[-1]
+        if len(steps) < 2:
+            return 1.0
+        chi_square, dof = misfit(steps, profile.odd[:, 0], profile.odd_variance), len(steps) - 1
+        if profile.even is not None and profile.even_variance is not None and len(steps) > 2:
+            weights = profile.even_variance.min() / profile.even_variance
+            weights /= weights.sum()
+            square, even = steps**2, profile.even - profile.even[0]
+            square, even = square - weights @ square, even - weights @ even
+            chi_square += misfit(square, even, profile.even_variance)
+            dof += len(steps) - 2
+        return float(fdtrc(dof, profile.dof, chi_square / dof))
+
+
+def _signal(profile: Profile) -> float:
+    """Return how much the function has changed at the widest step, in units of a pair's noise."""
+    curved = 0.0 if profile.even is None else float(np.ptp(profile.even))
+    return max(abs(float(profile.odd[-1, 0])), curved) / math.sqrt(profile.pair_variance.min())

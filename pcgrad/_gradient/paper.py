@@ -1,0 +1,194 @@
+"""The paper's Algorithms 1 to 5: one pilot, one step, and a plain average of new pairs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pcgrad._gradient.line import DELTA1_OVER_BEST, Line
+from pcgrad._gradient.moments import Moments
+from pcgrad._gradient.noise import relative_round_off
+from pcgrad._gradient.procedure import (
+    Asking,
+    Calibration,
+    Estimate,
+    Findings,
+    NoUsablePairs,
+    Request,
+    Rounds,
+)
+from pcgrad._gradient.site import Frame
+from pcgrad._gradient.survey import random_signs
+from pcgrad._pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
+from pcgrad._step_rule import balanced_step
+from pcgrad._typing import Array, Indices
+
+# Two deployed pairs are the least that give a standard error.
+_LEAST_DEPLOYED = 2
+# Four rungs of two pairs. The search takes more, up to this share, if the function needs it.
+_LEAST_SEARCH, _SEARCH_SHARE = 8, 0.4
+# The truncation in the proof of Theorem 2, as multiples of the wider pilot step. It acts where a
+# function has no curvature or no noise, and the formula gives infinity or zero.
+_NARROWEST, _WIDEST = 1e-3, 10.0
+# Values from the head of a batch that are enough to tell the precision of the function's output.
+_PRECISION_SAMPLE = 16
+_WORD_BITS = 64
+
+
+def least_pairs(design: PilotDesign) -> int:
+    """Return the fewest pairs that one `PaperEstimate` can work with."""
+    return LEAST_PILOT_PAIRS + _LEAST_DEPLOYED + (_LEAST_SEARCH if design.delta1 is None else 0)
+
+
+class _Sample(Request):
+    """Pairs at one step. In several coordinates, `seed` draws a Rademacher direction for each."""
+
+    def __init__(self, frame: Frame, step: float, pairs: int, seed: int) -> None:
+        super().__init__(pairs)
+        self.frame, self.step, self._seed = frame, step, seed
+        self.differences = Moments()
+        self.round_off = 0.0
+        self._products = np.zeros(len(frame.index))
+
+    @property
+    def means(self) -> Array:
+        """The mean of each coordinate's sign times the difference."""
+        if self.differences.count == 0:
+            raise NoUsablePairs
+        return self._products / self.differences.count
+
+    @property
+    def variances(self) -> Array:
+        """The sample variances that go with `means`."""
+        moments = self.differences
+        offset = (moments.mean - self.means) * (moments.mean + self.means)
+        spread = np.maximum(moments.squares + moments.count * offset, 0)
+        return spread / (moments.count - 1) if len(offset) > 1 else np.array([moments.variance])
+
+    def points(self, start: int, stop: int) -> Array:
+        return self.frame.pairs(self._signs(start, stop), self.step, stop - start)
+
+    def record(self, start: int, plus: Array, minus: Array) -> None:
+        differences = (plus - minus) / self.frame.order
+        usable = np.isfinite(differences)
+        self._products += np.where(usable, differences, 0) @ self._signs(start, start + len(plus))
+        self.differences.add(differences[usable])
+        head = plus[usable][:_PRECISION_SAMPLE]
+        self.round_off = max(self.round_off, relative_round_off(head) * np.abs(head).max(initial=0))
+
+    def _signs(self, start: int, stop: int) -> Array:
+        dim = len(self._products)
+        if dim == 1:
+            return np.ones((stop - start, 1))
+        # Rows sit at fixed places in the stream, so that any of them can be made again on demand.
+        words = math.ceil(dim / _WORD_BITS)
+        raw = np.random.PCG64(self._seed).advance(start * words).random_raw((stop - start, words))
+        return np.unpackbits(raw.astype("<u8").view(np.uint8), axis=1, count=dim) * 2.0 - 1.0
+
+
+class PaperEstimate:
+    """Algorithm 1 in a frame of one coordinate, and Algorithm 5 in a frame of several."""
+
+    def __init__(self, frame: Frame, pairs: int, design: PilotDesign) -> None:
+        self.frame, self.design = frame, design
+        self._pairs = self._left = pairs
+        self._least, self._most = frame.least, frame.most
+        self._edge = math.inf
+        self._pilot: list[_Sample] = []
+        self._deployed: list[_Sample] = []
+
+    @property
+    def index(self) -> Indices:
+        return self.frame.index
+
+    def pilot(self, rng: np.random.Generator) -> Rounds:
+        if self.design.delta1 is None:
+            delta1 = yield from self._search(rng)
+        else:
+            delta1 = self.frame.in_steps(self.design.delta1)
+        size = min(self.design.size(self._pairs), 2 * ((self._left - _LEAST_DEPLOYED) // 2))
+        relative = self.design.steps(size)
+        widest = self._clip(delta1 * relative[0])
+        counts = share(size, len(relative))
+        if len(self.index) > 1 and counts[-1] > 1:
+            # Only the same directions at every step cancel the gradient from the curvature.
+            counts[:] = counts[-1]
+        seed = _draw_seed(rng)
+        self._pilot = [
+            _Sample(self.frame, self.frame.clip(widest * ratio), int(count), seed)
+            for ratio, count in zip(relative / relative[0], counts, strict=True)
+        ]
+        self._left -= int(counts.sum())
+        yield [*self._pilot]
+
+    def deploy(self, rng: np.random.Generator) -> Rounds:
+        self._deployed = [_Sample(self.frame, self._step(), self._left, _draw_seed(rng))]
+        yield [*self._deployed]
+
+    def calibration(self) -> Calibration:
+        scale = self.frame.scale
+        return Calibration(
+            self._step() * scale,
+            self._curvature()[0] / scale ** (self.frame.order + 1),
+            np.full(len(scale), self._noise_variance()),
+        )
+
+    def estimate(self) -> Estimate:
+        if not self._deployed or self._deployed[0].differences.count < _LEAST_DEPLOYED:
+            raise NoUsablePairs
+        (sample,) = self._deployed
+        count, steps = sample.differences.count, sample.step * self.frame.scale
+        stderr = np.sqrt(sample.variances / count + sample.round_off**2)
+        # The step is widest when the pilot underrates the curvature, so its error must count too.
+        bias = np.hypot(*self._curvature()) * sample.step ** (self.frame.order + 1)
+        dof = np.full(len(steps), count - 1.0)
+        return Estimate(sample.means / steps, stderr / steps, bias / steps, steps, dof)
+
+    def findings(self) -> Findings:
+        return Findings(self._edge * self.frame.scale, np.zeros(len(self.index)))
+
+    def _search(self, rng: np.random.Generator) -> Asking[float]:
+        """Return a delta1 from the scale search, whose samples serve nothing else."""
+        dim = len(self.index)
+        line = Line(
+            self.frame, random_signs(dim, rng) if dim > 1 else np.ones(1), self._left, self.design
+        )
+        spare = self._left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
+        yield from line.search(min(max(int(_SEARCH_SHARE * self._left), _LEAST_SEARCH), spare))
+        self.frame, self._left, self._edge = line.ray.frame, line.left, line.ladder.edge
+        best = line.best_step(self._left / dim)
+        # Stay among the steps that are known to work, and above a rounded function's resolution.
+        self._most = line.ray.steps[-1]
+        self._least = best if line.ray.jittered else self.frame.least
+        return DELTA1_OVER_BEST * best
+
+    def _clip(self, step: float) -> float:
+        return min(max(step, self._least), self._most)
+
+    def _noise_variance(self) -> float:
+        differences = self._pilot[0].differences
+        if differences.count < 2:
+            raise NoUsablePairs
+        return differences.variance * self.frame.order**2 / 2
+
+    def _curvature(self) -> tuple[Array, float]:
+        """Return B, or each G_i / 6, and the standard error that the noise gives it."""
+        samples, order = self._pilot, self.frame.order
+        steps = np.array([sample.step for sample in samples])
+        means = np.array([sample.means for sample in samples])
+        counts = np.array([sample.differences.count for sample in samples])
+        weights = fit_curvature(steps, counts, np.eye(len(steps)), order)
+        variance = samples[0].differences.variance * (weights**2 / counts).sum()
+        return weights @ means, math.sqrt(variance)
+
+    def _step(self) -> float:
+        curvature = float(np.linalg.norm(self._curvature()[0]))
+        noise = len(self.index) * self._noise_variance()
+        step = float(balanced_step(curvature, noise, self._left, self.frame.order))
+        pilot_step = self._pilot[0].step
+        return self._clip(min(max(step, _NARROWEST * pilot_step), _WIDEST * pilot_step))
+
+
+def _draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.bit_generator.random_raw())

@@ -1,0 +1,259 @@
+"""The slope at zero, from the means at all steps, averaged over how rough the function may be.
+
+Each model says ``odd(step) = slope * step + remainder(step)``, with a flat prior on the slope and
+a Gaussian process of some length scale and amplitude for the remainder. The even part tells
+nothing about the slope, but much about the length scale, and it comes free with every pair.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pcgrad._gradient.kernel import remainder_covariances
+from pcgrad._gradient.profile import Profile
+from pcgrad._typing import Array
+
+# Length scales double from the widest step over 64 to 48 times it. Beyond that range a model is
+# white noise, or a cubic, at the steps that matter.
+_LENGTH_RATIO = 2.0
+_SHORTEST, _LONGEST = 1 / 64, 48.0
+# The prior fades for features finer than this share of the coordinate's typical size.
+_FINE_FEATURE = 1 / 30
+# Two families: a function as rough far away as near, and one that swells with distance, as a
+# polynomial does or a plateau beside a cliff. The second is as a rule the better description.
+_GROWTHS = np.array([0.0, 2.5])
+_GROWTH_ODDS = np.array([1.0, 3.0])
+# Amplitudes, in units of the noise of one call, run from 0.2 to 3000 times the largest departure
+# from a line: a cubic needs that much at the longest length scales. The prior fades below 2, since
+# a function that is worth differentiating usually rises above its noise.
+_AMPLITUDE_RATIO = 2.5
+_FAINTEST, _USUAL, _HEADROOM = 0.2, 2.0, 3000.0
+# The remainders of p coordinates add up to between p**0.5 and p times one of them.
+_SHARING_POWER = 0.75
+# Steps this far below the shortest length scale are all alike to every model, and are merged.
+_MERGED_BELOW = 0.25
+# Shares of the largest eigenvalue, and of a prior variance, that round-off can produce.
+_EIGEN_FLOOR = 1e-15
+_CANCELLATION = 1e-13
+# Models with less of the posterior than this are left out of the error bar and the next design.
+_NEGLIGIBLE = 1e-5
+# Rounds in which coordinates pool their evidence on roughness; more change nothing that matters.
+_POOLING_ROUNDS = 4
+# The error bar is matched to the posterior at this level, the one that is asked for most.
+_MATCHED_LEVEL = 0.95
+# Candidate half-widths for that match, as multiples of the typical model's error.
+_WIDTH_GRID = np.geomspace(1, 64, 13)
+
+
+class _Fit(NamedTuple):
+    """Generalised least squares in each model. Axes: length scale, amplitude, then as named."""
+
+    log_evidence: Array  # column
+    slope: Array  # column
+    precision: Array
+    # In the eigenvectors of each length scale's whitened covariance:
+    vectors: Array
+    shrinkage: Array  # vector
+    basis: Array  # vector; no amplitude axis
+    residuals: Array  # vector, column; no amplitude axis
+    # The plain least-squares slope that `residuals` are taken about.
+    origin: Array
+
+
+class Posterior:
+    """What a profile says about the slopes, and where to sample next.
+
+    `size` is the typical size of the coordinate, in steps. A profile of many coordinates takes its
+    prior from `guide`, the posterior along a direction that moves them all.
+    """
+
+    def __init__(self, profile: Profile, size: float, guide: Posterior | None = None) -> None:
+        self.profile = profile
+        # Inside, the widest step and the noise there are the units.
+        self._top = float(profile.steps[-1])
+        self._unit = float(np.sqrt(profile.noise_variance_at(self._top)))
+        best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
+        shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known / 4) / self._top)
+        lengths = 1 / _ladder(1 / _LONGEST, 1 / shortest, _LENGTH_RATIO)
+        self._lengths = np.tile(lengths, len(_GROWTHS))
+        self._growths = np.repeat(_GROWTHS, len(lengths))
+        steps, odd, self._errors, even = self._scaled_data(shortest * _MERGED_BELOW)
+        self._steps = steps
+
+        departure = np.abs(odd - steps[:, None] * odd[-1] / steps[-1]).max()
+        departure = max(departure, 1.0, 0.0 if even is None else np.ptp(even[0]))
+        per_column = odd.shape[1] ** -0.5
+        amplitudes = _ladder(_FAINTEST * per_column, _HEADROOM * departure, _AMPLITUDE_RATIO)
+        self._powers = amplitudes**2
+
+        odd_kernel, even_kernel = self._kernels(steps[:, None], steps[None, :])
+        self._fit = _regress(odd_kernel, steps, odd, self._errors, self._powers)
+        prior = self._vague_prior(size) if guide is None else self._guided_prior(guide)
+        log_prior = np.log(prior)[..., None]
+        if even is not None:
+            level = np.ones_like(steps)
+            fit = _regress(even_kernel, level, even[0][:, None], even[1], self._powers)
+            log_prior = log_prior + fit.log_evidence
+        self._weights = _model_weights(log_prior, self._fit.log_evidence)
+
+    def slopes(self) -> tuple[Array, Array, Array]:
+        """Return each column's slope, its standard error, and the size of its likely bias."""
+        fit = self._fit
+        likely = self._weights.max(axis=-1) > _NEGLIGIBLE
+        weights, slopes, precision = self._weights[likely], fit.slope[likely], fit.precision[likely]
+        errors = precision[:, None] ** -0.5
+        # A model that cannot pin the slope down gets less say in it, but not in its error.
+        say = weights / errors
+        say /= say.sum(axis=0)
+        slope = (say * slopes).sum(axis=0)
+        sampling = (fit.shrinkage**2 * fit.basis[:, None, :] ** 2).sum(axis=-1)[likely]
+        stderr = (np.sqrt(sampling) / precision) @ say
+        total = _matched_error(weights, say, slopes - slope, errors)
+        bias = np.sqrt(np.maximum(total**2 - stderr**2, 0))
+        scale = self._unit / self._top
+        return slope * scale, stderr * scale, bias * scale
+
+    def expected_variance(self, steps: Array, pairs: float) -> Array:
+        """Return a slope's variance after `pairs` more pairs at each step, as a geometric mean.
+
+        An arithmetic mean would be ruled by unlikely models that no step can help.
+        """
+        _, leverage, unexplained = self._predict(steps)
+        sampling = self.profile.pair_variance_at(steps) / self._unit**2 / max(pairs, 1)
+        precision = self._fit.precision[..., None] + leverage**2 / (unexplained + sampling)
+        mean_log = np.tensordot(self._weights.mean(axis=-1), np.log(precision), 2)
+        return np.asarray(np.exp(-mean_log) * (self._unit / self._top) ** 2)
+
+    def quotient_bias(self, steps: Array) -> Array:
+        """Return the typical size of a plain quotient's bias at each step, for the first column."""
+        fit, scaled = self._fit, steps / self._top
+        cross, leverage, unexplained = self._predict(steps)
+        correction = (fit.slope[..., 0] - fit.origin[0])[..., None] * fit.basis[:, None, :]
+        residuals = fit.residuals[:, None, :, 0] - correction
+        mean = self._powers[:, None] * ((fit.shrinkage * residuals) @ cross)
+        square = mean**2 + unexplained + (leverage - scaled) ** 2 / fit.precision[..., None]
+        typical = np.exp(np.tensordot(self._weights[..., 0], np.log(square), 2) / 2)
+        return np.asarray(typical * self._unit / steps)
+
+    def _vague_prior(self, size: float) -> Array:
+        odds = np.repeat(_GROWTH_ODDS, len(self._lengths) // len(_GROWTHS))
+        lengths = odds / (1 + size * _FINE_FEATURE / self._top / self._lengths)
+        return np.outer(lengths, 1 / (1 + _USUAL**2 / self._powers))
+
+    def _guided_prior(self, guide: Posterior) -> Array:
+        """Blur the guide's posterior, with its amplitude shared out among the coordinates."""
+        count = self.profile.odd.shape[1]
+        lengths = np.log(self._lengths[:, None] * self._top / (guide._lengths * guide._top))
+        amplitudes = np.log(guide._powers[:, None] / self._powers) / 2
+        amplitudes += np.log(guide._unit / self._unit / count**_SHARING_POWER)
+        blur = 1 + np.log(count) * (1 - _SHARING_POWER)
+        return _bell(lengths) @ guide._weights[..., 0] @ _bell(amplitudes / blur)
+
+    def _predict(self, steps: Array) -> tuple[Array, Array, Array]:
+        """Describe a mean at each new step, given the data.
+
+        Returns its covariances with the data, its coefficient on the slope, and the variance of
+        its remainder.
+        """
+        fit, new, powers = self._fit, steps / self._top, self._powers[:, None]
+        cross = self._kernels(self._steps[:, None], new[None, :])[0] / self._errors[:, None]
+        cross = fit.vectors.transpose(0, 2, 1) @ cross
+        prior = powers * self._kernels(new[None, :], new[None, :])[0]
+        leverage = new - powers * (fit.shrinkage @ (cross * fit.basis[..., None]))
+        unexplained = prior - powers**2 * (fit.shrinkage @ cross**2)
+        return cross, leverage, np.maximum(unexplained, _CANCELLATION * prior)
+
+    def _kernels(self, u: Array, v: Array) -> tuple[Array, Array]:
+        lengths = self._lengths[:, None, None]
+        odd, even = remainder_covariances(u / lengths, v / lengths, self._growths[:, None, None])
+        return (odd, even) if self.profile.order == 2 else (odd + even, even)
+
+    def _scaled_data(self, merged: float) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
+        """Return steps, odd means, their errors, and the even means with theirs, in inner units."""
+        profile = self.profile
+        steps = profile.steps / self._top
+        count = max(int(np.searchsorted(steps, merged)), 1)
+        # Narrow steps are merged as quotients, at the widest of them.
+        stretch = np.maximum(steps[count - 1] / steps, 1)
+        odd, errors = _merge_head(
+            profile.odd * stretch[:, None], profile.odd_variance * stretch**2, count
+        )
+        even = None
+        if profile.even is not None and profile.even_variance is not None:
+            means, spread = _merge_head(
+                profile.even - profile.even[0], profile.even_variance, count
+            )
+            even = means / self._unit, spread / self._unit
+        return steps[count - 1 :], odd / self._unit, errors / self._unit, even
+
+
+def _ladder(low: float, high: float, ratio: float) -> Array:
+    return np.asarray(low * ratio ** np.arange(int(np.log(high / low) / np.log(ratio)) + 1))
+
+
+def _bell(offsets: Array) -> Array:
+    """Return a bell curve with tails heavy enough for the data to overrule it."""
+    return np.asarray((1 + offsets**2 / 2) ** -2)
+
+
+def _merge_head(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
+    """Replace the first `count` means by their weighted mean; return means and standard errors."""
+    weights = variances[:count].min() / variances[:count]
+    merged, errors = means[count - 1 :].copy(), np.sqrt(variances[count - 1 :])
+    merged[0] = weights @ means[:count] / weights.sum()
+    errors[0] = np.sqrt(variances[:count].min() / weights.sum())
+    return merged, errors
+
+
+def _regress(kernels: Array, basis: Array, means: Array, errors: Array, powers: Array) -> _Fit:
+    """Fit a multiple of `basis` under each kernel at each squared amplitude.
+
+    One eigendecomposition per length scale serves all amplitudes and all columns.
+    """
+    values, vectors = np.linalg.eigh(kernels / np.outer(errors, errors))
+    values = np.maximum(values, _EIGEN_FLOOR * values[:, -1:])
+    basis, means = basis / errors, means / errors[:, None]
+    origin = basis @ means / (basis @ basis)
+    residuals = vectors.transpose(0, 2, 1) @ (means - np.outer(basis, origin))
+    rotated = basis @ vectors
+    shrinkage = 1 / (1 + powers[:, None] * values[:, None, :])
+    precision = (shrinkage @ rotated[..., None] ** 2)[..., 0]
+    pull = shrinkage @ (rotated[..., None] * residuals)
+    correction = pull / precision[..., None]
+    squares = shrinkage @ residuals**2
+    misfit = np.maximum(squares - pull * correction, _CANCELLATION * squares)
+    volume = np.log(shrinkage).sum(axis=-1) - np.log(precision)
+    log_evidence = (volume[..., None] - misfit) / 2
+    return _Fit(
+        log_evidence, origin + correction, precision, vectors, shrinkage, rotated, residuals, origin
+    )
+
+
+def _normalised(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max(axis=(0, 1)))
+    return np.asarray(weights / weights.sum(axis=(0, 1)))
+
+
+def _model_weights(log_prior: Array, log_evidence: Array) -> Array:
+    """Return each column's posterior over the models. Columns lend each other their evidence."""
+    weights = _normalised(log_prior + log_evidence)
+    if log_evidence.shape[-1] > 1:
+        prior = _normalised(log_prior)
+        for _ in range(_POOLING_ROUNDS):
+            others = np.maximum(weights.sum(axis=-1, keepdims=True) - weights, 0)
+            weights = _normalised(np.log(prior + others) + log_evidence)
+    return weights
+
+
+def _matched_error(weights: Array, say: Array, offsets: Array, errors: Array) -> Array:
+    """Return the standard deviation of the normal whose interval holds as much as the mixture's."""
+    typical = np.sqrt((say * (offsets**2 + errors**2)).sum(axis=0))
+    widths = _WIDTH_GRID[:, None, None] * typical
+    outside = ndtr((offsets - widths) / errors) + ndtr((-offsets - widths) / errors)
+    log_tails = np.log(np.maximum((weights * outside).sum(axis=1), _NEGLIGIBLE))
+    target = -np.log(1 - _MATCHED_LEVEL)
+    multiples = np.array([np.interp(target, -tails, _WIDTH_GRID) for tails in log_tails.T])
+    return np.asarray(multiples * typical / ndtri((1 + _MATCHED_LEVEL) / 2))
