@@ -21,15 +21,17 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._optimizer.descent import Descent
+from pcgrad._optimizer.frame import Frame
 from pcgrad._optimizer.noise import Noise
 from pcgrad._optimizer.pairs import Pairs
-from pcgrad._optimizer.polynomial_model import PolynomialModel
+from pcgrad._optimizer.polynomial_model import LastFit, PolynomialModel
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.progress import Record, Tally
 from pcgrad._optimizer.regression import Variances
 from pcgrad._optimizer.run import Run
+from pcgrad._optimizer.running_pilot import RunningPilot
 from pcgrad._optimizer.search import Search
-from pcgrad._optimizer.secant_model import SecantModel
+from pcgrad._optimizer.secant_model import Estimate, SecantModel
 from pcgrad._pilot import PilotDesign
 from pcgrad._typing import Array
 
@@ -44,6 +46,7 @@ _CLASSES = {
     for cls in (
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
         *(Search, Descent, PolynomialModel, SecantModel, Pairs, Variances, Noise),
+        *(Frame, LastFit, Estimate, RunningPilot),
     )
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcgrad._optimizer.noise import Noise
 from pcgrad._typing import Array
 
 
@@ -31,9 +32,22 @@ class Plan:
         return np.concatenate([np.zeros(self.centres), pilot, np.full(self.deployed, self.step)])
 
     @property
-    def calls(self) -> int:
+    def pairs(self) -> int:
         """The cost of the round."""
-        return 2 * len(self.steps) * self.repeats
+        return len(self.steps) * self.repeats
+
+
+@dataclass(frozen=True)
+class Question:
+    """Where a model is asked for a move, and what is known about the values there."""
+
+    centre: Array
+    shape: Array
+    # The trust radius, in the frame.
+    radius: float
+    noise: Noise
+    # The variance that round-off alone gives a value.
+    floor: float
 
 
 @dataclass(frozen=True)
@@ -54,7 +68,7 @@ class Advice:
     bias: float
     # The variance of one pair's odd part.
     odd_variance: float
-    # How much the function changes over the pilot's reach.
-    signal: float
+    # Whether the function's change over the pilot's reach is lost in the noise of one pair.
+    faint: bool
     # The frame, turned and stretched so that the curvature is more alike in all directions.
     shape: Array

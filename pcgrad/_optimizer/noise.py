@@ -9,26 +9,32 @@ import numpy as np
 
 from pcgrad._typing import Array
 
-# Values this many standard deviations out are outliers. Normal noise gives one in 16,000, and
-# values that come more often than one in 16 count as part of the noise however large they are.
+# Values this many standard deviations out are outliers; normal noise gives one in 16,000. If they
+# are more common than one in 16, they count as part of the noise instead.
 OUTLIER = 4.0
+# Values this far out are outliers even if up to a quarter of the differences holds one.
+_GROSS = 50.0
 # The shortest run of records that estimates a variance, to about a half.
 _SHORTEST_WINDOW = 9
 # More records than this no longer change a decision.
 _LONGEST_WINDOW = 576
 # A longer window is used while its log variance is within this many standard errors of a shorter.
-_AGREEMENT = 2.5
+_AGREEMENT = 3.0
 # Successive differences overlap, so n of them estimate a log variance with a variance of 3 / n.
 _LOG_VARIANCE = 3.0
+# Values that differ by this many units in the last place may differ by round-off alone.
+_ROUND_OFF_UNITS = 8
 
 
 def clipped_mean_square(squares: Array) -> float:
     """Return the least v above the median with ``v = mean(min(squares, OUTLIER**2 * v))``."""
     ordered = np.sort(squares)
+    usual = ordered[3 * (len(ordered) - 1) // 4]
+    if usual > 0 and len(ordered) >= _SHORTEST_WINDOW:
+        ordered = ordered[ordered <= _GROSS**2 * usual]
     count, limit = len(ordered), OUTLIER**2
-    kept = np.arange(count // 2 + 1, count + 1)
-    room = count - limit * (count - kept)
-    candidates = np.cumsum(ordered)[kept - 1] / np.where(room > 0, room, np.nan)
+    kept = np.arange(count - (count - 1) // int(limit), count + 1)
+    candidates = np.cumsum(ordered)[kept - 1] / (count - limit * (count - kept))
     valid = limit * candidates <= np.append(ordered, np.inf)[kept]
     return float(candidates[np.argmax(valid)])
 
@@ -44,53 +50,71 @@ def round_off(values: Array) -> float:
     with np.errstate(over="ignore"):
         short = np.all(values.astype(np.float32) == values)
     typical = np.sort(np.abs(values))[len(values) // 2]
-    return float(np.finfo(np.float32 if short else np.float64).eps * typical)
+    return float(np.finfo(np.float32 if short else np.float64).eps) * float(typical)
+
+
+def are_equal(values: Array) -> bool:
+    """Return whether `values` differ by no more than round-off."""
+    return bool(np.ptp(values) <= _ROUND_OFF_UNITS * round_off(values))
 
 
 def independent(values: Array, crn: bool) -> Array:
-    """Return the independent observations among pairs of calls at one point, shape (k, 2)."""
-    observations = values.mean(axis=1) if crn else values.ravel()
+    """Return the independent observations among pairs of calls at one point, shape (..., 2)."""
+    observations = (values.mean(axis=-1) if crn else values).ravel()
     return np.asarray(observations[np.isfinite(observations)])
 
 
-@dataclass
+def is_discrete(values: Array) -> bool:
+    """Return whether the `values` of distinct points are mostly ties, as 0/1 outcomes are."""
+    finite = values[np.isfinite(values)]
+    return 2 * len(np.unique(finite)) <= len(finite)
+
+
+@dataclass(frozen=True)
 class Noise:
     """The noise at the current point, pooled over the recent rounds that agree about it."""
 
-    # Each has the variance of a pair's mean as its expectation. The newest comes first.
+    # The variance of the mean of one pair.
+    variance: float = 0.0
+    # Each has that variance as its expectation. The newest comes first.
     records: Array = field(default_factory=lambda: np.empty(0))
     # Whether func takes few distinct values. Its rare ones are then signal, never outliers.
     discrete: bool = False
-
-    def add(self, observations: Array, crn: bool) -> None:
-        """Record the independent `observations` of one point."""
-        squares = np.diff(observations) ** 2 / (2 if crn else 4)
-        self.records = np.concatenate([squares, self.records])[:_LONGEST_WINDOW]
-
-    def note_ties(self, values: Array) -> None:
-        """Learn from the values at distinct points whether func is discrete."""
-        self.discrete = 2 * len(np.unique(values)) <= len(values)
+    # Whether func is deterministic but rough at all scales, like a simulation with a fixed seed.
+    # Repeats cannot measure that, so the variance then stays as the scale search found it.
+    rough: bool = False
 
     @property
     def absent(self) -> bool:
-        """Whether all repeated calls have agreed."""
-        return not self.records.any()
+        """Whether repeated calls agree, and func is not rough."""
+        return self.variance == 0
+
+    def updated(self, observations: Array, crn: bool, discrete: bool) -> Noise:
+        """Return the noise after the independent `observations` of one more point."""
+        if self.rough:
+            return self
+        squares = np.diff(observations) ** 2 / (2 if crn else 4)
+        records = np.concatenate([squares, self.records])[:_LONGEST_WINDOW]
+        if not records.any():
+            return Noise(0.0, records, discrete)
+        return Noise(float(records.mean()) if discrete else _pooled(records), records, discrete)
 
     def of_observation(self, crn: bool) -> float:
         """Return the variance of one of the observations that `independent` gives."""
-        return self.variance() * (1 if crn else 2)
+        return 0.0 if self.rough else self.variance * (1 if crn else 2)
 
-    def variance(self) -> float:
-        """Return the variance of the mean of one pair."""
-        if self.absent:
-            return 0.0
-        if self.discrete:
-            return float(self.records.mean())
-        window = _SHORTEST_WINDOW
-        estimate = clipped_mean_square(self.records[:window])
-        while window < len(self.records):
-            longer = clipped_mean_square(self.records[: 2 * window])
-            if longer > estimate * math.exp(_AGREEMENT * math.sqrt(_LOG_VARIANCE / 2 / window)) > 0:
-                break
-            window, estimate = 2 * window, longer
-        return estimate
+    def of_mean(self, count: int, crn: bool) -> float:
+        """Return the variance of the mean of `count` observations, about the smooth function."""
+        return 2 * self.variance if self.rough else self.of_observation(crn) / count
+
+
+def _pooled(records: Array) -> float:
+    """Return the variance over the longest window in which the noise has not clearly fallen."""
+    window = _SHORTEST_WINDOW
+    estimate = clipped_mean_square(records[:window])
+    while window < len(records):
+        longer = clipped_mean_square(records[: 2 * window])
+        if longer > estimate * math.exp(_AGREEMENT * math.sqrt(_LOG_VARIANCE / window)) > 0:
+            break
+        window, estimate = 2 * window, longer
+    return estimate

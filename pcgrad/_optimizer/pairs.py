@@ -24,16 +24,18 @@ class Pairs:
     even: Array
     count: Array
     # The variance of one pair's even part at the centre, as known when the round was made.
-    variance: float = 0.0
+    variance: float
 
     @classmethod
-    def from_values(cls, centre: Array, middle: Array, half: Array, values: Array) -> Pairs:
+    def from_values(
+        cls, centre: Array, middle: Array, half: Array, values: Array, variance: float
+    ) -> Pairs:
         """Average `values`, of shape (repeats, pairs, 2), over the repeats that did not fail."""
         worked = np.isfinite(values).all(axis=2)
         count = worked.sum(axis=0).astype(np.float64)
         total = np.where(worked[..., None], values, 0.0).sum(axis=0)
         plus, minus = total.T / np.where(count > 0, count, np.nan)
-        return cls(centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count)
+        return cls(centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count, variance)
 
     def select(self, rows: Mask) -> Pairs:
         """Return some of the pairs."""

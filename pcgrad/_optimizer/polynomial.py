@@ -21,9 +21,9 @@ class Basis:
     """Terms in groups, each of which shares one prior variance.
 
     The first group is 1, z and ``|z|**2``, and has no prior. Then come all monomials of each
-    degree up to `degree`, scaled so that rotations leave their prior unchanged. Last are
-    ``z * |z|**2``, ``|z|**4`` and ``z * |z|**4``: the part of the higher degrees that does not
-    average out over directions. The first of those is the paper's bias term G.
+    degree up to `degree`, scaled so that rotations leave their prior unchanged. Last is the part
+    of degrees 3 to 6 that does not average out over directions: ``z * |z|**2``, which is the
+    paper's bias term G, ``|z|**4``, and the two sentinels ``z * |z|**4`` and ``|z|**6``.
     """
 
     def __init__(self, dim: int) -> None:
@@ -34,27 +34,38 @@ class Basis:
         sizes = [dim + 2, *(len(scale) for _, scale in self._monomials), dim, 1, dim, 1]
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
-        self.linear = slice(1, dim + 1)
+        self.linear, self.bowl = slice(1, dim + 1), dim + 1
+        self._upper = np.triu_indices(dim)
         self.bias = self._bias_map()
 
     def __call__(self, z: Array) -> Array:
-        """Return the value of each term, in columns, at each row of `z`."""
+        """Return the value of each term at the points in the rows of `z`, shape (terms, points)."""
         z = np.ascontiguousarray(z.T)
         square = np.sum(z * z, axis=0)
         blocks = [np.ones_like(square), z, square]
         for factors, scale in self._monomials:
-            product = scale[:, None] * z[factors[0]]
+            product = z[factors[0]]
             for factor in factors[1:]:
                 product *= z[factor]
+            product *= scale[:, None]
             blocks.append(product)
-        return np.vstack([*blocks, z * square, square**2, z * square**2, square**3]).T
+        fourth = square * square
+        return np.vstack([*blocks, z * square, fourth, z * fourth, fourth * square])
+
+    def parts(self, middle: Array, half: Array) -> tuple[Array, Array]:
+        """Return the odd and the even part of each term over the pairs ``middle +- half``."""
+        plus, minus = self(middle + half), self(middle - half)
+        odd = plus - minus
+        odd /= 2
+        plus -= odd
+        return odd, plus
 
     def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
         """Return the gradient and the Hessian at `z`, by central differences that reach `step`."""
-        first, second = np.triu_indices(self.dim)
+        first, second = self._upper
         axes = np.eye(self.dim) * step / 2
         along, across = axes[first] + axes[second], axes[first] - axes[second]
-        values = self(z + np.vstack([along, -along, across, -across])) @ coefficients
+        values = coefficients[1:] @ self(z + np.vstack([along, -along, across, -across]))[1:]
         forth, back, left, right = values.reshape(4, -1)
         hessian = np.empty((self.dim, self.dim))
         hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._optimizer.model import Advice, Plan
+from pcgrad._optimizer.model import Advice, Plan, Question
 from pcgrad._optimizer.noise import Noise
 from pcgrad._optimizer.pairs import Pairs
 from pcgrad._optimizer.polynomial import Basis, basis_for
+from pcgrad._optimizer.posterior import Posterior
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.regression import Fit, Rows, Variances, fit
-from pcgrad._optimizer.trust_region import newton_step
+from pcgrad._optimizer.regression import Variances, fit
+from pcgrad._optimizer.rows import Rows
 from pcgrad._typing import Array
 
 # A fit costs the fourth power of the dimension per pair; here that is about a millisecond a call.
@@ -23,28 +24,36 @@ MOST_DIMENSIONS = 30
 _KEPT_ROUNDS = 40
 # Larger rounds repeat their pairs, which bounds the cost of a fit.
 _MOST_PAIRS = 128
-# Newton steps on the polynomial. A few follow a curved valley as far as the model is good.
-_NEWTON_STEPS = 5
-_BACKTRACKS = 0.5 ** np.arange(6)
-# The step of the differences that differentiate the polynomial, in the frame.
-_DIFFERENCE = 1e-3
-# One round stretches the frame by at most this factor in any direction.
-_MOST_STRETCH = 2.0
-# The frame's axes differ by at most this factor, so that its inverse stays accurate.
-_MOST_CONDITION = 1e6
+# Probes are shortened at random to no less than this share. At a few fixed lengths, a polynomial
+# would fit any function.
+_SHORTEST = 0.7
+# A new row starts as an outlier if its surprise is this many times its round's median.
+_SUSPECT = 15.0
+# Prior variances in units of the newest values' spread: next to none for the terms that always
+# matter, and at first a tenth less with each degree above the second.
+_FLAT_PRIOR, _FIRST_DECAY = 1e8, 0.1
+# No prior starts below this share of a row's variance, since one of zero could never recover.
+_LEAST_PRIOR = 1e-3
+
+
+@dataclass(frozen=True)
+class LastFit:
+    """A fit's coefficients in the frame ``z = inverse @ (x - centre)``, and its variances."""
+
+    centre: Array
+    inverse: Array
+    coefficients: Array
+    variances: Variances
 
 
 @dataclass
 class PolynomialModel:
-    """The recent rounds, and the variances that their last fit found in the frame `shape`."""
+    """The recent rounds, and their last fit."""
 
     rounds: list[Pairs] = field(default_factory=list)
-    variances: Variances | None = None
-    reach: float = 1.0
-    # Factors on the variance of each pair's odd and even part, shape (2, pairs).
-    inflation: Array = field(default_factory=lambda: np.empty((2, 0)))
+    last: LastFit | None = None
 
-    def pair_counts(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
+    def divide(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
         """Divide `pairs` into those of the pilot and of the deployment, and repeats of both."""
         repeats = math.ceil(pairs / _MOST_PAIRS)
         distinct = pairs // repeats
@@ -56,7 +65,7 @@ class PolynomialModel:
     ) -> tuple[Array, Array]:
         """Return the middles and halves of a round, along random orthogonal directions."""
         steps, dim = plan.steps[plan.centres :], problem.dim
-        steps = steps * rng.uniform(0.7, 1.0, len(steps))
+        steps = steps * rng.uniform(_SHORTEST, 1.0, len(steps))
         bases = np.linalg.qr(rng.standard_normal((math.ceil(len(steps) / dim), dim, dim)))[0]
         directions = bases.transpose(0, 2, 1).reshape(-1, dim)[: len(steps)]
         half = (steps[:, None] * directions) @ shape.T
@@ -65,140 +74,67 @@ class PolynomialModel:
         plus, minus = problem.box.clip(centre + half), problem.box.clip(centre - half)
         return (plus + minus) / 2, (plus - minus) / 2
 
-    def add(self, problem: Problem, pairs: Pairs, plan: Plan, noise: Noise) -> None:
+    def add(self, pairs: Pairs, plan: Plan, noise: Noise, crn: bool) -> None:
         """Keep a round's pairs."""
-        pairs = pairs.select(pairs.count > 0)
-        self.rounds = [*self.rounds, pairs][-_KEPT_ROUNDS:]
-        sizes = np.abs([pairs.odd, pairs.even - np.median(pairs.even)])
-        usual = np.quantile(sizes, 0.75, axis=1, keepdims=True) ** 2 + pairs.variance
-        fresh = np.where(
-            (sizes**2 > 25 * usual) & (not noise.discrete), sizes**2 / pairs.variance, 1.0
-        )
-        kept = sum(len(kept.odd) for kept in self.rounds)
-        self.inflation = np.hstack([self.inflation, fresh])[:, -kept:]
+        self.rounds = [*self.rounds, pairs.select(pairs.count > 0)][-_KEPT_ROUNDS:]
 
-    def advise(
-        self,
-        problem: Problem,
-        centre: Array,
-        shape: Array,
-        radius: float,
-        noise: Noise,
-        floor: float,
-    ) -> Advice:
-        """Fit the polynomial around `centre` and minimise it within `radius`."""
-        basis, inverse = basis_for(problem.dim), np.linalg.inv(shape)
-        found = self._fit(problem, centre, inverse, noise, floor)
-        coefficients, variances = found.coefficients, found.variances
-        # Curvature below its own standard error must not be divided by.
-        doubt = _hessian_doubt(found, basis)
+    def advise(self, problem: Problem, question: Question) -> Advice:
+        """Fit the polynomial around the centre, and minimise it within the radius."""
+        basis, centre, shape = basis_for(problem.dim), question.centre, question.shape
+        inverse, noise = np.linalg.inv(shape), question.noise
+        start = self._starting_variances(basis, inverse, question)
+        rows = Rows(self.rounds, basis, centre, inverse)
+        found = fit(rows, basis, start, noise, question.floor, problem.crn)
+        self.last = LastFit(centre, inverse, found.coefficients, found.variances)
+
+        belief = Posterior(basis, found)
         room = Box(problem.box.lower - centre, problem.box.upper - centre)
-        move = _minimise(basis, coefficients, doubt, shape, room, radius)
-        hessian = basis.derivatives(coefficients, np.zeros(problem.dim), 1.0)[1]
-        curvatures, axes = _convex(hessian, doubt)
-        gradient = coefficients[basis.linear]
-        variance = noise.variance() + floor
-        odd_variance = variances.hidden + floor + (0.0 if problem.crn else noise.variance())
-        tolerated = variance + (variances.hidden if noise.absent else 0.0)
+        move = belief.minimise(shape, room, question.radius)
+        variance = noise.variance + question.floor
         return Advice(
             target=problem.box.clip(centre + shape @ move),
             length=float(np.linalg.norm(move)),
-            gain=float(coefficients[0] - (basis(move[None]) @ coefficients)[0]),
-            regret=float(np.sum((found.root[:, basis.linear] @ axes) ** 2 / curvatures) / 2),
-            gradient=inverse.T @ gradient,
-            headroom=min(
-                (tolerated / max(variances.remainder, 1e-300)) ** (0.5 / (basis.degree + 1)),
-                _sentinel(found, basis),
-            ),
-            bias=float(np.linalg.norm(found.root @ basis.bias.T)),
-            odd_variance=odd_variance,
-            signal=math.hypot(
-                np.linalg.norm(gradient) / math.sqrt(problem.dim),
-                np.trace(hessian) / problem.dim / 2,
-            ),
-            shape=_whitened(shape, curvatures, axes),
+            gain=belief.decrease(move),
+            regret=belief.regret(),
+            gradient=inverse.T @ found.coefficients[basis.linear],
+            headroom=belief.headroom(variance),
+            bias=belief.bias(),
+            odd_variance=found.variances.hidden + (question.floor if problem.crn else variance),
+            faint=belief.squared_signal() < noise.variance,
+            shape=belief.whiten(shape),
         )
 
-    def _fit(
-        self, problem: Problem, centre: Array, inverse: Array, noise: Noise, floor: float
-    ) -> Fit:
-        basis, variance = basis_for(problem.dim), noise.variance()
-        # Values near zero keep their precision in the normal equations.
-        level = float(np.median(self.rounds[-1].even))
-        rounds = [
-            replace(pairs, even=pairs.even - level, variance=max(pairs.variance, variance))
-            for pairs in self.rounds
-        ]
-        rows = Rows(rounds, basis, centre, inverse)
-        hides = np.repeat([noise.absent or problem.crn, noise.absent], rows.pairs).astype(float)
-        newest = rounds[-1]
-        spread = float(np.median(newest.odd**2 + newest.even**2)) + variance + floor
-        reach = math.exp(-np.linalg.slogdet(inverse)[1] / problem.dim)
-        start = self._carried(basis, reach, spread, variance + floor)
-        found = fit(
-            rows, basis, start, self.inflation.ravel(), floor, hides, robust=not noise.discrete
+    def _starting_variances(self, basis: Basis, inverse: Array, question: Question) -> Variances:
+        """Return the variances to start a fit from: the last ones, moved to the new frame."""
+        newest, last = self.rounds[-1], self.last
+        variance = question.noise.variance + question.floor
+        spread = (
+            float(np.median(newest.odd**2 + (newest.even - np.median(newest.even)) ** 2)) + variance
         )
-        self.inflation = found.inflation.reshape(2, -1)
-        self.variances, self.reach = found.variances, reach
-        return found
+        inflation = self._suspects(basis, question.noise)
+        if last is None:
+            priors = spread * _FIRST_DECAY ** (basis.group_degree - 2.0)
+            remainder, hidden = _FIRST_DECAY**2 * spread, variance
+        else:
+            volume = np.linalg.slogdet(last.inverse)[1] - np.linalg.slogdet(inverse)[1]
+            growth, old = math.exp(2 * volume / basis.dim), last.variances
+            least = _LEAST_PRIOR * (variance + old.remainder)
+            priors = np.maximum(old.priors * growth**basis.group_degree, least)
+            remainder, hidden = old.remainder * growth ** (basis.degree + 1), old.hidden
+            inflation = np.hstack([old.inflation.reshape(2, -1), inflation])
+        priors[0] = _FLAT_PRIOR * spread
+        kept = sum(len(pairs.odd) for pairs in self.rounds)
+        return Variances(remainder, priors, hidden, inflation[:, -kept:].ravel())
 
-    def _carried(self, basis: Basis, reach: float, spread: float, variance: float) -> Variances:
-        """Return the variances to start a fit from: the last ones, moved to the new reach."""
-        if self.variances is None:
-            priors = spread * 0.1**basis.group_degree * 100
-            priors[0] = 1e8 * spread
-            return Variances(1e-2 * spread, priors, variance)
-        growth = (reach / self.reach) ** 2
-        # A prior that has collapsed to zero could never recover.
-        least = 1e-3 * (variance + self.variances.remainder)
-        priors = np.maximum(self.variances.priors * growth**basis.group_degree, least)
-        priors[0] = 1e8 * spread
-        remainder = self.variances.remainder * growth ** (basis.degree + 1)
-        return Variances(remainder, priors, self.variances.hidden)
-
-
-def _hessian_doubt(found: Fit, basis: Basis) -> float:
-    """Return the standard error of the curvature along a typical axis."""
-    axes = np.eye(basis.dim)
-    terms = (basis(axes) + basis(-axes) - 2 * basis(0 * axes)) * (basis.group <= 1)
-    return float(np.linalg.norm(terms @ found.root.T) / math.sqrt(basis.dim))
-
-
-def _sentinel(found: Fit, basis: Basis) -> float:
-    room = []
-    for group in basis.group.max() - np.arange(2):
-        terms = basis.group == group
-        score = np.sum(found.coefficients[terms] ** 2) / np.sum(found.root[:, terms] ** 2)
-        room.append(((2 + 6 / terms.sum()) / max(score, 1e-9)) ** 0.1)
-    return float(min(room))
-
-
-def _convex(hessian: Array, doubt: float) -> tuple[Array, Array]:
-    """Return the eigenvalues of `hessian`, made safely positive, and its eigenvectors."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    return np.hypot(curvatures, doubt), axes
-
-
-def _minimise(
-    basis: Basis, coefficients: Array, doubt: float, shape: Array, room: Box, radius: float
-) -> Array:
-    """Return a move in the frame that lowers the polynomial."""
-    move = np.zeros(basis.dim)
-    for _ in range(_NEWTON_STEPS if basis.degree > 2 else 1):
-        gradient, hessian = basis.derivatives(coefficients, move, _DIFFERENCE)
-        curvatures, axes = _convex(hessian, doubt)
-        at_zero = gradient - axes @ (curvatures * (axes.T @ move))
-        change = newton_step(at_zero, curvatures, axes, shape, room, radius) - move
-        trials = move + np.append(_BACKTRACKS, 0.0)[:, None] * change
-        move = trials[np.argmin(basis(trials)[:, 1:] @ coefficients[1:])]
-        if np.linalg.norm(change) <= 0.03 * np.linalg.norm(move):
-            break
-    return move
-
-
-def _whitened(shape: Array, curvatures: Array, axes: Array) -> Array:
-    """Return `shape`, stretched along the flat axes and narrowed along the steep ones."""
-    stretch = np.sqrt(np.median(curvatures) / curvatures).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
-    stretched = np.asarray(shape @ (axes * stretch) @ axes.T)
-    unit = np.linalg.norm(stretched, axis=1, keepdims=True)
-    return stretched if np.linalg.cond(stretched / unit) < _MOST_CONDITION else shape
+    def _suspects(self, basis: Basis, noise: Noise) -> Array:
+        """Return factors on the newest rows' variances, which keep outliers out of a first pass."""
+        pairs, last = self.rounds[-1], self.last
+        parts = np.array([pairs.odd, pairs.even])
+        if last is not None:
+            middle = (pairs.middle - last.centre) @ last.inverse.T
+            parts -= last.coefficients @ np.array(basis.parts(middle, pairs.half @ last.inverse.T))
+        parts[1] -= np.median(parts[1])
+        squares = parts**2
+        usual = np.median(squares, axis=1, keepdims=True) + pairs.variance
+        suspect = (squares > _SUSPECT**2 * usual) & (not noise.discrete)
+        return np.where(suspect, squares / pairs.variance, 1.0)

@@ -25,8 +25,8 @@ from pcgrad._validation import (
 )
 from pcgrad._warnings import warn
 
-# The scale search, two rounds of the smallest size and the measurement of the answer.
-LEAST_CALLS = 40
+# The shortest scale search, the smallest round and the measurement of the answer.
+LEAST_CALLS = 20
 # Enough for about forty rounds in any dimension.
 _DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
 

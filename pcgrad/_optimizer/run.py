@@ -9,7 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from pcgrad._optimizer.descent import LEAST_PAIRS, Descent, Layout
+from pcgrad._optimizer.descent import PATIENCE, Descent
+from pcgrad._optimizer.layout import LEAST_PAIRS, Layout
 from pcgrad._optimizer.noise import Noise, clipped_mean, independent
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.progress import Ending, Record, Tally
@@ -17,9 +18,7 @@ from pcgrad._optimizer.search import Search
 from pcgrad._typing import Array
 
 # The share of the budget that measures the answer, and limits on that in calls.
-_FINAL_SHARE, _LEAST_FINAL, _MOST_FINAL = 0.02, 6, 1000
-# Batches in a row that must agree before the run ends as converged or failing.
-_PATIENCE = 3
+_FINAL_SHARE, _LEAST_FINAL, _MOST_FINAL = 0.02, 4, 1000
 # The first pilot is this much wider than a barely visible bend, as it is then narrowed by n1**beta.
 _FIRST_WIDTH = 2.0
 # Values are clipped to this many units, so that their fourth powers stay finite.
@@ -69,9 +68,8 @@ class Run:
 
     def copy(self) -> Run:
         """Return a run that can go on without changing this one."""
-        descent = self.descent and replace(self.descent, model=copy.copy(self.descent.model))
-        parts = copy.copy(self.tally), copy.copy(self.search), descent, copy.copy(self.noise)
-        return Run(*parts, self.unit)
+        descent = None if self.descent is None else self.descent.copy()
+        return Run(copy.copy(self.tally), copy.copy(self.search), descent, self.noise, self.unit)
 
     def seed(self, purpose: Literal["directions", "noise", "retry"]) -> np.random.SeedSequence:
         """Return a seed that belongs to the next batch."""
@@ -148,17 +146,16 @@ class Run:
     def _absorb_search(
         self, problem: Problem, limits: Limits, search: Search, pairs: Array
     ) -> None:
-        first, at_start = search.rungs == 0, search.start_values(pairs)
+        first, at_start = search.batches == 0, search.start_values(pairs)
         if first and not len(independent(at_start, problem.crn)):
-            if self.tally.batches >= _PATIENCE or self._pairs_left(limits) < 2 * len(pairs):
+            if self.tally.batches >= PATIENCE or self._pairs_left(limits) < 2 * len(pairs):
                 self.tally.ending = Ending.FAILING
             return
-        search.absorb(problem, pairs, self.noise)
+        self.noise = search.absorb(problem, pairs, self.noise)
         if first:
             self.tally.best = self._record(problem, problem.x0, at_start)
-        cost = 0 if search.finished else len(self.batch(problem, limits).points) // 2
-        if search.finished or self._pairs_left(limits) - cost < LEAST_PAIRS + 1:
-            widths = _FIRST_WIDTH * search.widths() / math.sqrt(problem.dim)
+        if not search.goes_on(problem, 2 * (self._pairs_left(limits) - LEAST_PAIRS)):
+            widths = _FIRST_WIDTH * search.widths(problem) / math.sqrt(problem.dim)
             self.search, self.descent = None, _start_descent(problem, limits, widths)
 
     def _absorb_round(
@@ -166,7 +163,8 @@ class Run:
     ) -> None:
         tally, first = self.tally, descent.rounds == 0
         values = pairs.reshape(layout.plan.repeats, -1, 2)
-        if descent.absorb(problem, layout, values, self.noise, limits.maxfev // 2):
+        self.noise, moved = descent.absorb(problem, layout, values, self.noise, limits.maxfev // 2)
+        if moved:
             tally.best = self._record(problem, descent.x, values[:, : layout.plan.centres])
         # The first round probes x0, so it is no iteration.
         if not first:
@@ -174,13 +172,13 @@ class Run:
         tally.ending = self._verdict(problem, limits, descent)
 
     def _verdict(self, problem: Problem, limits: Limits, descent: Descent) -> Ending | None:
-        if descent.failed_rounds >= 2 * _PATIENCE:
+        if descent.failed_rounds >= 2 * PATIENCE:
             return Ending.FAILING
         if np.any(np.abs(descent.x - problem.x0) > _ESCAPED * problem.horizon):
             return Ending.DIVERGED
         if limits.tol is not None and max(descent.gaps) * self.unit <= limits.tol:
             return Ending.TOLERANCE
-        if descent.idle_rounds >= _PATIENCE:
+        if descent.idle_rounds >= PATIENCE:
             return Ending.FLAT if np.array_equal(descent.x, problem.x0) else Ending.PRECISION
         return None
 
@@ -198,7 +196,9 @@ class Run:
         if self.descent is None:
             return False
         variance = self.noise.of_observation(problem.crn)
-        error = math.sqrt(self.descent.level_variance + variance / len(observations))
+        error = math.sqrt(
+            self.descent.level_variance + self.noise.of_mean(len(observations), problem.crn)
+        )
         level = clipped_mean(observations, math.sqrt(variance))
         return level > self.descent.level + _CLEARLY_WORSE * error
 
@@ -209,13 +209,14 @@ class Run:
 
     def _record(self, problem: Problem, x: Array, pairs: Array) -> Record:
         """Describe `x` by the plain mean of the calls there, which is unbiased for any noise."""
-        observations = independent(pairs.reshape(-1, 2), problem.crn)
+        observations = independent(pairs, problem.crn)
         count, pooled = len(observations), self.noise.of_observation(problem.crn)
         # Measured from the first, equal values have exactly that mean and no variance.
         offsets = observations - observations[0]
         own = float(np.var(offsets, ddof=1)) if count > 1 else pooled
         variance = own if count >= _ENOUGH_CALLS else max(own, pooled)
-        step = np.full(problem.dim, np.nan) if self.descent is None else self.descent.steps
+        frame = None if self.descent is None else self.descent.frame
+        step = np.full(problem.dim, np.nan) if frame is None else frame.step * frame.widths
         mean, unit = float(observations[0] + offsets.mean()), self.unit
         stderr, sd = math.sqrt(variance / count), math.sqrt(pooled)
         return Record(self.tally.nfev, x, mean * unit, stderr * unit, step, sd * unit)

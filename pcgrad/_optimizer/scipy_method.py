@@ -67,7 +67,7 @@ def PCSPSA(
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         `StopIteration` to end the run.
     maxfev : int, optional
-        The budget of calls, at least 40, and never exceeded. By default ``max(1000, 200 * p)``.
+        The budget of calls, at least 20, and never exceeded. By default ``max(1000, 200 * p)``.
     maxiter : int, optional
         A limit on the iterations. Each is one move and one batch of calls.
     tol : float, optional
