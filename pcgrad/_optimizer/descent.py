@@ -29,13 +29,16 @@ from pcgrad._typing import Array
 PATIENCE = 3
 # A difference of this many standard errors is real.
 _SIGNIFICANT = 3.0
-# The run is under way, rather than settling, while a move promises this many times its regret.
-_UNDER_WAY = 10.0
 # The trust radius after a move, as a multiple of that move's length: if it went uphill, if it
 # kept less than a quarter of its promise, and otherwise at least.
 _AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.5
 # Limits on that radius in the frame: for the first move, where the signal is faint, and always.
 _FIRST_RADIUS, _FAINT_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
+# Moves below this share of x, or of its typical size, are as good as none.
+_RESOLUTION = 1e-12
+# Tied values may be a lull between rare events, so they must last for this share of the budget,
+# or for this many pairs, to end the run.
+_TIES_SHARE, _MOST_TIES = 0.1, 500
 # A round has failed if no more than this share of its pairs worked.
 _FAILED = 0.2
 # Stands in for round-off where all values are zero. Its square root can still be cubed.
@@ -51,8 +54,9 @@ class Descent:
     # The last point that was accepted, and the gradient there.
     x: Array
     gradient: Array
-    # The centre of the next round.
+    # The centre of the next round, and the gradient expected there.
     trial: Array
+    trial_gradient: Array
     # The trust radius and the length of the move to `trial`, both in the frame, and its promise.
     radius: float
     length: float = 0.0
@@ -67,26 +71,33 @@ class Descent:
     rounds: int = 0
     # Pairs spent on rounds that the noise held back.
     settled_pairs: int = 0
-    # Rounds in a row that found nothing to gain from a noiseless function, and that failed.
-    idle_rounds: int = 0
+    # The sizes of the latest rounds in a row that found nothing to gain from a noiseless function.
+    idle_pairs: list[int] = field(default_factory=list)
+    # Rounds in a row that refused their trial, and that failed.
+    refusals: int = 0
     failed_rounds: int = 0
     # Calls at working centres, and those that succeeded: failures there are not the probes' fault.
     centre_calls: int = 0
     centre_successes: int = 0
 
     @classmethod
-    def start(cls, problem: Problem, widths: Array) -> Descent:
-        """Begin at x0, with probes that move each coordinate by about `widths`."""
+    def start(cls, problem: Problem, widths: Array, least: Array) -> Descent:
+        """Begin at x0, with probes that move the coordinates by `widths`, never below `least`."""
         dense, x = problem.dim <= MOST_DIMENSIONS, problem.x0
-        frame = Frame.start(problem, widths, dense)
+        frame = Frame.start(problem, widths, least, dense)
         model = PolynomialModel() if dense else SecantModel.start(x, frame.shape)
         # Without much noise the probes are far narrower than a sensible first move.
         radius = max(_FIRST_RADIUS, float(np.median(problem.size / frame.widths)) / 2)
-        return cls(model, frame, x, np.full(problem.dim, np.nan), x, radius)
+        unknown = np.full(problem.dim, np.nan)
+        return cls(model, frame, x, unknown, x, unknown, radius)
 
     def copy(self) -> Descent:
         """Return a descent that can go on without changing this one."""
         return replace(self, model=copy.copy(self.model), frame=copy.copy(self.frame))
+
+    def gradient_at(self, point: Array) -> Array:
+        """Return the gradient at `point`, which is x or the trial."""
+        return self.gradient if np.array_equal(point, self.x) else self.trial_gradient
 
     def lay_out(self, problem: Problem, total: int, left: int, rng: np.random.Generator) -> Layout:
         """Choose the next round, given the pairs in the whole budget and those `left` of it."""
@@ -114,24 +125,25 @@ class Descent:
         # The noise at a bad trial may be far larger, and must not excuse it.
         known = updated if noise.absent else noise
         accepted = self._judge(observations, known, floor, problem.crn)
+        self.refusals = 0 if accepted else self.refusals + 1
         noise = updated if accepted else known
         own = 0.0 if accepted or len(observations) < 2 else float(np.var(observations))
         variance = max(noise.variance, own) + floor
         pairs = Pairs.from_values(self.trial, layout.middle, layout.half, values, variance)
         self.model.add(pairs, plan, noise, problem.crn)
 
-        radius = min(self.radius, _FAINT_RADIUS) if self.faint else self.radius
-        advice = self.model.advise(
-            problem, Question(self.x, self.frame.shape, radius, noise, floor)
-        )
-        exhausted = are_equal(finite) or (advice.gain**2 <= floor and advice.length < 1)
-        self.idle_rounds = self.idle_rounds + 1 if noise.absent and exhausted else 0
-        self._follow(advice, radius, plan.pairs, noise)
+        advice = self._advance(problem, noise, floor, plan.pairs)
+        idle = noise.absent and (are_equal(finite) or self._is_negligible(problem, advice, floor))
+        self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
         factor = self.frame.growth(advice, noise, accepted, worked, plan.pairs / total)
-        self._rescale(
-            self.frame.recalibrate(problem, self.x, advice, factor, self.settled_pairs + plan.pairs)
-        )
+        pooled = self.settled_pairs + plan.pairs
+        self._rescale(self.frame.recalibrate(problem, self.x, advice, factor, pooled))
         return noise, accepted
+
+    def is_exhausted(self, noise: Noise, total: int) -> bool:
+        """Return whether a noiseless function has nothing more to give, out of `total` pairs."""
+        needed = min(_TIES_SHARE * total, _MOST_TIES) if noise.discrete else 0
+        return len(self.idle_pairs) >= PATIENCE and sum(self.idle_pairs) >= needed
 
     def _share_worked(self, at_centre: Array, probes: Array) -> float:
         """Count the failures; return the share of pairs that worked, of those expected to."""
@@ -154,10 +166,8 @@ class Descent:
         decrease = self.level - level
         if decrease < -margin and self.length > 0:
             self.radius = _AFTER_RISE * self.length
-            # A lucky value must not hold the run back for ever.
-            self.level += margin / 2
             return False
-        if decrease + margin < self.gain / 4:
+        if self.length > 0 and decrease + margin < self.gain / 4:
             self.radius = _AFTER_SHORTFALL * self.length
         else:
             # Only a decrease that is proven earns a move beyond the probes.
@@ -175,17 +185,31 @@ class Descent:
             self.radius = self.length = MOST_SHRINK * self.length
             self.gain *= MOST_SHRINK
 
-    def _follow(self, advice: Advice, radius: float, pairs: int, noise: Noise) -> None:
-        """Make the advised point the next trial."""
+    def _advance(self, problem: Problem, noise: Noise, floor: float, pairs: int) -> Advice:
+        """Ask the model for a move after a round of `pairs`, and make that the next trial."""
+        radius = min(self.radius, _FAINT_RADIUS) if self.faint else self.radius
+        question = Question(self.x, self.frame.shape, radius, noise, floor)
+        advice = self.model.advise(problem, question)
         self.trial, self.length, self.gain = advice.target, advice.length, advice.gain
-        self.gradient, self.faint, self.radius = advice.gradient, advice.faint, radius
-        if advice.gain < _UNDER_WAY * advice.regret and not noise.absent:
+        self.gradient, self.trial_gradient = advice.gradient, advice.target_gradient
+        self.faint, self.radius = advice.faint, radius
+        if self.refusals >= PATIENCE:
+            # The value at x may have been a lucky one, so measure it afresh.
+            self.trial, self.length, self.gain = self.x, 0.0, 0.0
+        if not (advice.under_way or noise.absent):
             self.settled_pairs += pairs
             self.radius = min(radius, max(1.0, radius / 2))
         # A move that the radius cut short says nothing of how far the minimum is.
         cut_short = advice.length > radius / 2
         gap = math.inf if cut_short else advice.gain + _SIGNIFICANT * advice.regret
         self.gaps = [*self.gaps[1:], gap]
+        return advice
+
+    def _is_negligible(self, problem: Problem, advice: Advice, floor: float) -> bool:
+        """Return whether a move within the probes' reach is lost in the round-off of f or of x."""
+        resolved = _RESOLUTION * np.maximum(np.abs(self.x), problem.size)
+        unresolved = bool(np.all(np.abs(advice.target - self.x) <= resolved))
+        return advice.length < 1 and (abs(advice.gain) <= math.sqrt(floor) or unresolved)
 
     def _rescale(self, growth: float) -> None:
         """Keep the lengths the same in x, after the frame has grown by the factor `growth`."""

@@ -21,14 +21,16 @@ _WARY_WIDEN, _RECOVERY = 1.15, 1.6
 # A faint signal takes many calls to show that the probes are too wide. It allows this many
 # doublings over the whole budget.
 _FAINT_DOUBLINGS = 5
-# Without noise the reach follows the length of the moves. It falls by at most the first factor
-# after a success, and the second after a failure, so that it does not collapse onto a kink.
+# While noise does not matter, the reach follows the length of the moves. It falls by at most the
+# first factor after a success and the second after a failure, so as not to collapse onto a kink.
 _CONVERGING, _STUCK = 0.1, 0.6
 # The reach shrinks by this factor while fewer than this share of the pairs work.
 _NEAR_EDGE = 0.7
 # The deployed step is at least this share of the reach, or it would say little of the curvature.
 _LEAST_STEP = 0.3
-# Probes reach at most this many times the larger of the start's scale and the distance covered.
+# Common random numbers make narrow probes so exact that the moves reveal the curvature instead.
+_LEAST_COUPLED_STEP = 0.1
+# Probes reach at most this many times the scale.
 _MOST_REACH = 10.0
 # Below this share of x, its round-off would blur the probes. At zero, x counts as the second share
 # of its typical size.
@@ -40,17 +42,26 @@ class Frame:
     """The pilot's widest probes are `shape` times a unit vector. A vector stands for a diagonal."""
 
     shape: Array
+    # Per coordinate: the widths at the start, and the least that is of use.
     first_widths: Array
+    least: Array
+    # The larger of the start's scale and the distance covered while under way.
+    scale: Array
     # The deployed step, as a share of the pilot's reach.
     step: float = 1.0
     # The most that the reach may grow in the next round.
     widen: float = _MOST_WIDEN
 
     @classmethod
-    def start(cls, problem: Problem, widths: Array, dense: bool) -> Frame:
+    def start(cls, problem: Problem, widths: Array, least: Array, dense: bool) -> Frame:
         """Return a frame whose probes move each coordinate by about `widths`."""
         lengths = widths * math.sqrt(problem.dim)
-        frame = cls(np.diag(lengths) if dense else lengths, widths)
+        frame = cls(
+            np.diag(lengths) if dense else lengths,
+            widths,
+            np.maximum(least, problem.min_step),
+            np.maximum(problem.scale, widths),
+        )
         frame.resize(problem, problem.x0, frame.shape)
         return frame
 
@@ -62,35 +73,41 @@ class Frame:
     def growth(
         self, advice: Advice, noise: Noise, accepted: bool, worked: float, spent: float
     ) -> float:
-        """Return the factor on the reach, after a round that took the share `spent` of the calls."""
+        """Return the factor on the reach, after a round that cost the share `spent` of all."""
         widen = self.widen
         if advice.faint and np.median(self.widths / self.first_widths) > 1 / _MOST_WIDEN:
             widen = min(widen, 2 ** (_FAINT_DOUBLINGS * spent))
         factor = min(max(advice.headroom, MOST_SHRINK), widen)
+        low, high = (_CONVERGING, _MOST_WIDEN) if accepted else (_STUCK, 1.0)
+        following = min(max(advice.length, low), high)
         if noise.absent:
-            low, high = (_CONVERGING, _MOST_WIDEN) if accepted else (_STUCK, 1.0)
-            factor = min(max(advice.length, low), high)
+            factor = following
+        elif advice.under_way:
+            factor = max(factor, min(following, 1.0))
         return min(factor, _NEAR_EDGE) if worked < _NEAR_EDGE else factor
 
     def recalibrate(
         self, problem: Problem, x: Array, advice: Advice, factor: float, pairs: int
     ) -> float:
         """Set the reach, and the step that is best for `pairs` pooled pairs; return the growth."""
+        if advice.under_way:
+            self.scale = np.maximum(self.scale, np.abs(x - problem.x0))
         growth = self.resize(problem, x, advice.shape * factor)
         self.widen = _WARY_WIDEN if factor < 1 else min(self.widen**_RECOVERY, _MOST_WIDEN)
         # The paper's rule. Our directions have length 1, not the root of the dimension.
         step = balanced_step(advice.bias, 2 * problem.dim**2 * advice.odd_variance, pairs)
-        self.step = float(np.clip(step / growth, _LEAST_STEP, 1.0))
+        least = _LEAST_COUPLED_STEP if problem.crn else _LEAST_STEP
+        self.step = float(np.clip(step / growth, least, 1.0))
         return growth
 
     def resize(self, problem: Problem, x: Array, shape: Array) -> float:
         """Adopt `shape`, as far as the limits at `x` allow; return the growth of the reach."""
-        scale = np.maximum(problem.scale, self.first_widths)
-        most = _MOST_REACH * np.maximum(scale, np.abs(x - problem.x0))
-        most = np.minimum(np.minimum(most, problem.max_step), problem.box.width / 2)
+        most = np.minimum(
+            np.minimum(_MOST_REACH * self.scale, problem.max_step), problem.box.width / 2
+        )
         least = _LEAST_REACH * np.maximum(np.abs(x), _NEAR_ZERO * problem.size)
         before, wanted = self.widths, _widths(shape)
-        widths = np.minimum(np.maximum(wanted, np.maximum(least, problem.min_step)), most)
+        widths = np.minimum(np.maximum(wanted, np.maximum(least, self.least)), most)
         factors = widths / wanted
         self.shape = shape * (factors if shape.ndim == 1 else factors[:, None])
         return float(np.median(widths / before))

@@ -56,6 +56,7 @@ def plan_round(
     problem: Problem, model: PolynomialModel | SecantModel, step: float, pairs: int, total: int
 ) -> Plan:
     """Divide at most `pairs` among the centre, the pilot and the deployment."""
+    pairs = min(pairs, problem.batch_pairs)
     # Under common random numbers a pair at the centre is one observation, and a spread needs two.
     centres = max(min(round(_CENTRE_SHARE * pairs), _MOST_CENTRES), 1 + problem.crn)
     pilot, deployed, repeats = model.divide(problem, pairs - centres, total)

@@ -12,6 +12,9 @@ import numpy as np
 from pcgrad._optimizer.noise import Noise
 from pcgrad._typing import Array
 
+# At a minimum the promise of a move is about its regret. Chance does not make it this many times.
+_UNDER_WAY = 10.0
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -60,8 +63,9 @@ class Advice:
     gain: float
     # The expected loss from the error of the gradient.
     regret: float
-    # In the units of x.
+    # At the centre and at the target, in the units of x.
     gradient: Array
+    target_gradient: Array
     # The factor by which the pilot's reach could grow before the model's errors rival the noise.
     headroom: float
     # The gradient's uncorrected bias is ``bias * step**2``, in the frame.
@@ -72,3 +76,8 @@ class Advice:
     faint: bool
     # The frame, turned and stretched so that the curvature is more alike in all directions.
     shape: Array
+
+    @property
+    def under_way(self) -> bool:
+        """Whether the move's promise dwarfs its regret, so that noise is not the limit."""
+        return self.gain > _UNDER_WAY * self.regret

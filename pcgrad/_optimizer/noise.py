@@ -91,13 +91,16 @@ class Noise:
 
     def updated(self, observations: Array, crn: bool, discrete: bool) -> Noise:
         """Return the noise after the independent `observations` of one more point."""
-        if self.rough:
+        # Vectorized arithmetic may round the same point differently from row to row.
+        agree = len(observations) < 2 or are_equal(observations)
+        if self.rough and agree:
             return self
-        squares = np.diff(observations) ** 2 / (2 if crn else 4)
+        squares = np.diff(observations) ** 2 * (0.0 if agree else 1 / 2 if crn else 1 / 4)
         records = np.concatenate([squares, self.records])[:_LONGEST_WINDOW]
         if not records.any():
             return Noise(0.0, records, discrete)
-        return Noise(float(records.mean()) if discrete else _pooled(records), records, discrete)
+        variance = float(records.mean()) if discrete else _pooled(records, len(squares))
+        return Noise(variance, records, discrete)
 
     def of_observation(self, crn: bool) -> float:
         """Return the variance of one of the observations that `independent` gives."""
@@ -108,9 +111,13 @@ class Noise:
         return 2 * self.variance if self.rough else self.of_observation(crn) / count
 
 
-def _pooled(records: Array) -> float:
+def _pooled(records: Array, newest: int) -> float:
     """Return the variance over the longest window in which the noise has not clearly fallen."""
-    window = _SHORTEST_WINDOW
+    differing = records[records > 0]
+    if 4 * len(differing) < 3 * len(records):
+        # Noise that strikes only some calls: judge its size by those.
+        return _pooled(differing, newest) * len(differing) / len(records)
+    window = max(_SHORTEST_WINDOW, newest)
     estimate = clipped_mean_square(records[:window])
     while window < len(records):
         longer = clipped_mean_square(records[: 2 * window])

@@ -31,7 +31,7 @@ class Pairs:
         cls, centre: Array, middle: Array, half: Array, values: Array, variance: float
     ) -> Pairs:
         """Average `values`, of shape (repeats, pairs, 2), over the repeats that did not fail."""
-        worked = np.isfinite(values).all(axis=2)
+        worked = np.isfinite(values.sum(axis=2))
         count = worked.sum(axis=0).astype(np.float64)
         total = np.where(worked[..., None], values, 0.0).sum(axis=0)
         plus, minus = total.T / np.where(count > 0, count, np.nan)

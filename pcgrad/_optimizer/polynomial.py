@@ -60,8 +60,13 @@ class Basis:
         plus -= odd
         return odd, plus
 
-    def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
-        """Return the gradient and the Hessian at `z`, by central differences that reach `step`."""
+    def gradient(self, coefficients: Array, z: Array, step: float) -> Array:
+        """Return the gradient at `z`, by central differences that reach `step`."""
+        odd, _ = self.parts(np.tile(z, (self.dim, 1)), step * np.eye(self.dim))
+        return np.asarray(coefficients @ odd / step)
+
+    def hessian(self, coefficients: Array, z: Array, step: float) -> Array:
+        """Return the Hessian at `z`, likewise. A wide `step` averages it over that reach."""
         first, second = self._upper
         axes = np.eye(self.dim) * step / 2
         along, across = axes[first] + axes[second], axes[first] - axes[second]
@@ -69,7 +74,7 @@ class Basis:
         forth, back, left, right = values.reshape(4, -1)
         hessian = np.empty((self.dim, self.dim))
         hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
-        return (forth - back)[first == second] / (2 * step), hessian
+        return hessian
 
     def _bias_map(self) -> Array:
         """Return the matrix that takes coefficients to the gradient's bias at a step of 1."""

@@ -81,7 +81,7 @@ class PolynomialModel:
     def advise(self, problem: Problem, question: Question) -> Advice:
         """Fit the polynomial around the centre, and minimise it within the radius."""
         basis, centre, shape = basis_for(problem.dim), question.centre, question.shape
-        inverse, noise = np.linalg.inv(shape), question.noise
+        inverse, noise = np.asarray(np.linalg.inv(shape), dtype=np.float64), question.noise
         start = self._starting_variances(basis, inverse, question)
         rows = Rows(self.rounds, basis, centre, inverse)
         found = fit(rows, basis, start, noise, question.floor, problem.crn)
@@ -97,6 +97,7 @@ class PolynomialModel:
             gain=belief.decrease(move),
             regret=belief.regret(),
             gradient=inverse.T @ found.coefficients[basis.linear],
+            target_gradient=inverse.T @ belief.gradient(move),
             headroom=belief.headroom(variance),
             bias=belief.bias(),
             odd_variance=found.variances.hidden + (question.floor if problem.crn else variance),
@@ -118,9 +119,9 @@ class PolynomialModel:
         else:
             volume = np.linalg.slogdet(last.inverse)[1] - np.linalg.slogdet(inverse)[1]
             growth, old = math.exp(2 * volume / basis.dim), last.variances
-            least = _LEAST_PRIOR * (variance + old.remainder)
-            priors = np.maximum(old.priors * growth**basis.group_degree, least)
             remainder, hidden = old.remainder * growth ** (basis.degree + 1), old.hidden
+            least = _LEAST_PRIOR * (variance + remainder)
+            priors = np.maximum(old.priors * growth**basis.group_degree, least)
             inflation = np.hstack([old.inflation.reshape(2, -1), inflation])
         priors[0] = _FLAT_PRIOR * spread
         kept = sum(len(pairs.odd) for pairs in self.rounds)

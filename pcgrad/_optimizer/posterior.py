@@ -10,7 +10,7 @@ from pcgrad._box import Box
 from pcgrad._optimizer.polynomial import Basis
 from pcgrad._optimizer.regression import Fit
 from pcgrad._optimizer.trust_region import newton_step
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 
 # Newton steps on a cubic or quartic. A few follow a curved valley as far as the model is good.
 _NEWTON_STEPS = 5
@@ -19,6 +19,10 @@ _NEGLIGIBLE = 0.03
 _BACKTRACKS = np.append(0.5 ** np.arange(6), 0.0)
 # The step of the differences that differentiate the polynomial, in the frame.
 _DIFFERENCE = 1e-3
+# A slope or a curvature of this many standard errors is real.
+_SIGNIFICANT = 3.0
+# The signal is reduced by this many standard errors.
+_CAUTION = 2.0
 # One round stretches the frame by at most this factor in any direction.
 _MOST_STRETCH = 2.0
 # The frame's axes differ by at most this factor, so that its inverse stays accurate.
@@ -48,13 +52,17 @@ class Posterior:
         # The standard error of the curvature along a typical axis. No less is ever divided by.
         quadratic = 2 * self._rise * (basis.group <= 1)[:, None]
         self._doubt = float(np.linalg.norm(fit.root @ quadratic)) / math.sqrt(basis.dim)
-        _, self._curvatures, self._axes = self._convex_expansion(np.zeros(basis.dim), 1.0)
+        self._curvatures, self._axes = self._convex_hessian(np.zeros(basis.dim), 1.0)
 
     def minimise(self, shape: Array, room: Box, radius: float) -> Array:
-        """Return a move z that lowers the polynomial, within `radius` and ``shape @ z`` in `room`."""
+        """Return a move z downhill, within `radius` and with ``shape @ z`` in `room`."""
         move = np.zeros(self._basis.dim)
         for _ in range(_NEWTON_STEPS if self._basis.degree > 2 else 1):
-            gradient, curvatures, axes = self._convex_expansion(move, _DIFFERENCE)
+            gradient = self.gradient(move)
+            curvatures, axes = self._convex_hessian(move, _DIFFERENCE)
+            # Following mere noise, a coordinate that does not matter would wander off.
+            idle = self._is_idle(gradient, curvatures, axes)
+            curvatures = np.where(idle, curvatures.max(), curvatures)
             at_zero = gradient - axes @ (curvatures * (axes.T @ move))
             change = newton_step(at_zero, curvatures, axes, shape, room, radius) - move
             trials = move + _BACKTRACKS[:, None] * change
@@ -66,6 +74,10 @@ class Posterior:
     def decrease(self, move: Array) -> float:
         """Return the decrease that the polynomial promises for `move`."""
         return -float(self._coefficients[1:] @ self._basis(move[None])[1:, 0])
+
+    def gradient(self, move: Array) -> Array:
+        """Return the polynomial's gradient after `move`."""
+        return self._basis.gradient(self._coefficients, move, _DIFFERENCE)
 
     def regret(self) -> float:
         """Return the loss that the gradient's error is expected to cause in a Newton step."""
@@ -84,7 +96,9 @@ class Posterior:
         """Return a cautious mean square of the change from the centre to a point at length 1."""
         changes = np.hstack([self._odd, self._rise])
         squares = np.sum((self._coefficients @ changes) ** 2)
-        return float(squares - 4 * np.sum((self._fit.root @ changes) ** 2)) / self._basis.dim
+        return (
+            float(squares - _CAUTION**2 * np.sum((self._fit.root @ changes) ** 2)) / self._basis.dim
+        )
 
     def headroom(self, variance: float) -> float:
         """Return by what factor the reach can grow before the polynomial stops being adequate.
@@ -93,13 +107,13 @@ class Posterior:
         """
         basis, variances = self._basis, self._fit.variances
         remainder = variances.remainder + _UNABSORBED * float(variances.priors[-2:].sum())
-        limits = [(variance / max(remainder, 1e-12 * variance)) ** (0.5 / (basis.degree + 1))]
+        limits = [_ratio(variance, remainder) ** (0.5 / (basis.degree + 1))]
         for group in np.flatnonzero(basis.group_degree > 4):
             terms = basis.group == group
             visible = (_VISIBLE + _VISIBLE_ALONE / terms.sum()) * np.sum(
                 self._fit.root[:, terms] ** 2
             )
-            ratio = visible / max(np.sum(self._coefficients[terms] ** 2), 1e-12 * visible)
+            ratio = _ratio(visible, np.sum(self._coefficients[terms] ** 2))
             limits.append(ratio ** (_ADVANCE if ratio > 1 else _RETREAT))
         return float(min(limits))
 
@@ -111,8 +125,18 @@ class Posterior:
         unit = np.linalg.norm(stretched, axis=1, keepdims=True)
         return stretched if np.linalg.cond(stretched / unit) < _MOST_CONDITION else shape
 
-    def _convex_expansion(self, z: Array, step: float) -> tuple[Array, Array, Array]:
-        """Return the gradient, and the Hessian's eigenvalues made positive and its eigenvectors."""
-        gradient, hessian = self._basis.derivatives(self._coefficients, z, step)
-        curvatures, axes = np.linalg.eigh(hessian)
-        return gradient, np.hypot(curvatures, self._doubt), axes
+    def _convex_hessian(self, z: Array, step: float) -> tuple[Array, Array]:
+        """Return the Hessian's eigenvalues, made positive, and its eigenvectors."""
+        curvatures, axes = np.linalg.eigh(self._basis.hessian(self._coefficients, z, step))
+        return np.hypot(curvatures, self._doubt), axes
+
+    def _is_idle(self, gradient: Array, curvatures: Array, axes: Array) -> Mask:
+        """Return the axes that show neither slope nor curvature, while others do curve."""
+        errors = np.linalg.norm(self._fit.root[:, self._basis.linear] @ axes, axis=0)
+        level = np.abs(gradient @ axes) < _SIGNIFICANT * errors
+        least = _SIGNIFICANT * self._doubt
+        return np.asarray(level & (curvatures < least) & (curvatures.max() > _SIGNIFICANT * least))
+
+
+def _ratio(allowed: float, used: float) -> float:
+    return allowed / used if used > np.finfo(np.float64).eps * allowed else math.inf

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ from pcgrad._warnings import warn
 LEAST_CALLS = 20
 # Enough for about forty rounds in any dimension.
 _DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
+# A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
+_BATCH_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 64
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ class Problem:
         """The number of coordinates."""
         return self.x0.size
 
+    @property
+    def batch_pairs(self) -> int:
+        """The most pairs that one batch should hold."""
+        return max(_BATCH_COORDINATES // (2 * self.dim), _ALWAYS_PAIRS)
+
     @cached_property
     def free(self) -> Mask:
         """Which coordinates the bounds allow to move."""
@@ -109,7 +116,7 @@ class Problem:
             None if self.x_scale is None else self.x_scale[free],
             self.min_step[free],
             self.max_step[free],
-            PilotDesign(delta1, design.c, design.gamma, design.beta, design.regression),
+            replace(design, delta1=delta1),
             self.crn,
         )
 

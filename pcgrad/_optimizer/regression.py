@@ -74,7 +74,7 @@ def fit(rows: Rows, basis: Basis, start: Variances, noise: Noise, floor: float, 
         return remainder + _UNSEEN * noise.variance + _BEYOND_SENTINELS * float(priors[-2:].sum())
 
     def explained(remainder: float, priors: Array, hidden: float) -> Array:
-        return measured + hidden * hides + assumed(remainder, priors) * rows.growth
+        return np.asarray(measured + hidden * hides + assumed(remainder, priors) * rows.growth)
 
     variance = explained(start.remainder, start.priors, start.hidden) * start.inflation
     for _ in range(_MOST_PASSES):

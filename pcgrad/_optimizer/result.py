@@ -18,7 +18,11 @@ MAXITER = (2, True, "The iterations allowed by maxiter are done.")
 STOPPED = (99, False, "The callback stopped the run by raising StopIteration.")
 ENDINGS: dict[str | None, Outcome] = {
     Ending.TOLERANCE: (0, True, "Converged: the decrease that may remain is below tol."),
-    Ending.PRECISION: (0, True, "Converged: func has no noise, and no nearby point is lower."),
+    Ending.PRECISION: (
+        0,
+        True,
+        "Converged: func has no noise, and the probes find no lower point nearby.",
+    ),
     Ending.FLAT: (0, True, "No probe found a lower value: x0 is a minimum, or func is flat there."),
     Ending.BUDGET: (1, True, "The budget of calls is spent. A larger maxfev gives a better x."),
     Ending.DIVERGED: (
@@ -41,7 +45,7 @@ def describe(problem: Problem, run: Run, outcome: Outcome) -> OptimizeResult:
     tally, start = run.tally, problem.x0[problem.free]
     unknown = np.full(len(start), np.nan)
     best = tally.best or Record(0, start, np.nan, np.nan, unknown, np.nan)
-    gradient = unknown if run.descent is None else run.descent.gradient * run.unit
+    gradient = unknown if run.descent is None else run.descent.gradient_at(best.x) * run.unit
     status, success, message = outcome
     return OptimizeResult(
         x=problem.embed(best.x, problem.x0),

@@ -12,6 +12,9 @@ from pcgrad._optimizer.pairs import Pairs
 from pcgrad._optimizer.polynomial import Basis
 from pcgrad._typing import Array
 
+# No even part has less than this share of its round's largest remainder.
+_MOST_EXACT = 1e-4
+
 
 def squared_lengths(vectors: Array) -> Array:
     """Return the squared length of each row."""
@@ -58,6 +61,8 @@ class Rows:
         common = away / np.where(away > 0, extent, 1.0) * np.repeat(sizes, sizes) / basis.dim
         odd = length * extent**basis.degree * (1 + common)
         even = (length**2 + offset * extent) * extent ** (basis.degree - 1)
+        # Rows far more exact than the rest of their round would ruin the normal equations.
+        even = np.maximum(even, _MOST_EXACT * np.maximum.reduceat(even, self.starts)[self.round])
         self.growth, self.extent = np.concatenate([odd, even]), np.tile(extent, 2)
         self.informative = np.concatenate([length > 0, np.ones(self.pairs, dtype=bool)])
         self._level_growth = squared_lengths(centres) ** (basis.degree + 1)

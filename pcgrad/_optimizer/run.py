@@ -25,6 +25,9 @@ _FIRST_WIDTH = 2.0
 _MOST_VALUE = 1e60
 # A run that gets this many times farther than the scale search would look has diverged.
 _ESCAPED = 1e9
+# So has one that ends this many scales away with a move of the first share of that distance, or
+# beyond the search's horizon with a move of the second.
+_FAR, _SPEEDING, _STILL_GOING = 30.0, 0.25, 0.01
 # The last move is undone if it is this many standard errors worse: too rare to bias the value.
 _CLEARLY_WORSE = 5.0
 # From this many calls at a point, their own spread is a better guide than the pooled noise.
@@ -64,7 +67,10 @@ class Run:
             return cls(Tally(entropy, ending=Ending.FLAT))
         if problem.design.delta1 is None:
             return cls(Tally(entropy), search=Search.start(problem, limits.maxfev))
-        return cls(Tally(entropy), descent=_start_descent(problem, limits, problem.design.delta1))
+        return cls(
+            Tally(entropy),
+            descent=_start_descent(problem, limits, problem.design.delta1, 0 * problem.x0),
+        )
 
     def copy(self) -> Run:
         """Return a run that can go on without changing this one."""
@@ -123,15 +129,16 @@ class Run:
             self.tally.ending, self.tally.finished = None, False
 
     def is_escaping(self, problem: Problem) -> bool:
-        """Return whether x is far beyond its scale, and its moves are still growing."""
+        """Return whether x is far beyond its scale, and still on its way."""
         if self.descent is None:
             return False
-        covered = np.abs(self.descent.x - problem.x0)
+        # Only the distance covered under way counts: noise alone may move x far as well.
+        covered = self.descent.frame.scale
         move = self.descent.trial - self.descent.x
         limit = np.where(move > 0, problem.box.upper, problem.box.lower)
-        return bool(
-            np.any(np.isinf(limit) & (covered > problem.horizon) & (np.abs(move) > covered / 4))
-        )
+        share = np.where(covered > problem.horizon, _STILL_GOING, _SPEEDING)
+        far = np.isinf(limit) & (covered > _FAR * problem.scale)
+        return bool(np.any(far & (np.abs(move) > share * covered)))
 
     def _pairs_left(self, limits: Limits) -> int:
         return (limits.maxfev - self.tally.nfev - _final_calls(limits)) // 2
@@ -156,7 +163,7 @@ class Run:
             self.tally.best = self._record(problem, problem.x0, at_start)
         if not search.goes_on(problem, 2 * (self._pairs_left(limits) - LEAST_PAIRS)):
             widths = _FIRST_WIDTH * search.widths(problem) / math.sqrt(problem.dim)
-            self.search, self.descent = None, _start_descent(problem, limits, widths)
+            self.search, self.descent = None, _start_descent(problem, limits, widths, search.least)
 
     def _absorb_round(
         self, problem: Problem, limits: Limits, descent: Descent, layout: Layout, pairs: Array
@@ -178,7 +185,7 @@ class Run:
             return Ending.DIVERGED
         if limits.tol is not None and max(descent.gaps) * self.unit <= limits.tol:
             return Ending.TOLERANCE
-        if descent.idle_rounds >= PATIENCE:
+        if descent.is_exhausted(self.noise, limits.maxfev // 2):
             return Ending.FLAT if np.array_equal(descent.x, problem.x0) else Ending.PRECISION
         return None
 
@@ -226,10 +233,10 @@ def _final_calls(limits: Limits) -> int:
     return 2 * (min(max(int(_FINAL_SHARE * limits.maxfev), _LEAST_FINAL), _MOST_FINAL) // 2)
 
 
-def _start_descent(problem: Problem, limits: Limits, delta1: Array) -> Descent:
+def _start_descent(problem: Problem, limits: Limits, delta1: Array, least: Array) -> Descent:
     """Begin the rounds at the paper's wider pilot step, ``delta1 * n1**beta``."""
     design = problem.design
-    return Descent.start(problem, delta1 * design.steps(design.size(limits.maxfev // 2))[0])
+    return Descent.start(problem, delta1 * design.steps(design.size(limits.maxfev // 2))[0], least)
 
 
 def _unit(values: Array) -> float:

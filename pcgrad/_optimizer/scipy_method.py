@@ -101,8 +101,8 @@ def PCSPSA(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        `x`; `fun`, the mean of fresh calls at x, and its `fun_stderr`; `jac`, the last estimate of
-        the gradient; `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per
+        `x`; `fun`, the mean of fresh calls at x, and its `fun_stderr`; `jac`, the local model's
+        gradient there; `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per
         iteration (nfev, x, fun, fun_stderr, step, noise); `success`, `message` and `status`.
         The status is 0 (converged), 1 (`maxfev` spent), 2 (`maxiter` done), 3 (diverged) or 99
         (stopped by the callback). The first three are successes.

@@ -36,12 +36,16 @@ _VISIBLE = 3.5
 # Without noise, it is from this share of the change over a tenth of the typical size.
 _VISIBLE_SHARE = 0.03
 # Of so many probes some must mislead, so a bend takes two rungs in a row: a hint, then a proof.
-# Beyond the problem's scale the proof must be clearer, as a wave could fake a faint one.
-_HINT, _PROOF, _FAR_PROOF = 0.6, 1.5, 6.0
-# A visible change that grows by less than this from one rung to the next has levelled off.
-_LEVELLED = 1.3
+_HINT = 0.6
+# The proof must be clearer far from the problem's scale: well below it outliers could fake a
+# faint one, and above it a wave.
+_FINE_PROOF, _PROOF, _FAR_PROOF = 4.0, 1.5, 6.0
+# A visible change that grows by less than this over two more rungs has levelled off.
+_LEVELLED = 1.5
 # A coordinate that has climbed past its typical size stops at a slope this many times visible.
 _STEEP = 10.0
+# Failures in a row that mark the edge of the domain, and those needed if calls fail by chance.
+_EDGE, _FLAKY_EDGE = 2, 6
 # Grouped coordinates have typical sizes within this factor.
 _GROUP_SPAN = 30.0
 # A probe spans at most half of the box, so that the point in its middle stays near the start.
@@ -56,15 +60,25 @@ class Search:
     # The step to try next, or where `climbing` is over, the step that was found.
     step: Array
     climbing: Mask
-    # The bend and the whole change at the previous rung, in units of `visible`.
+    # In units of `visible`: the bend at the previous rung, and the whole change when it last grew.
     bend: Array
     change: Array
+    # Whether that change failed to grow at the previous rung.
+    stalled: Mask
+    # Where the climb ended at a bend or an edge.
+    bent: Mask
+    # Failures in a row at the current rung.
+    failures: Indices
+    # Narrower probes would see only the roughness of a deterministic function.
+    least: Array
     # The sizes of the batches: steps and pairs at x0 in the first, and repeats of every probe.
     first_rungs: int
     centres: int
     repeats: int
     calls_left: int
     batches: int = 0
+    # Whether calls have been seen to fail by chance.
+    flaky: bool = False
     # The value at x0, and the least change that is visible.
     level: float = math.nan
     visible: float = math.nan
@@ -81,6 +95,10 @@ class Search:
             climbing=np.ones(problem.dim, dtype=bool),
             bend=np.zeros(problem.dim),
             change=np.zeros(problem.dim),
+            stalled=np.zeros(problem.dim, dtype=bool),
+            bent=np.zeros(problem.dim, dtype=bool),
+            least=np.zeros(problem.dim),
+            failures=np.zeros(problem.dim, dtype=np.intp),
             first_rungs=len(_JOINT_RUNGS) if budget >= _FULL_SEARCH_BUDGET else 1,
             centres=int(np.clip(per_rung, _LEAST_CENTRES, _MOST_CENTRES)),
             repeats=int(np.clip(per_rung / (group.max() + 1), 1, _MOST_REPEATS)),
@@ -128,16 +146,22 @@ class Search:
     def widths(self, problem: Problem) -> Array:
         """Return the step of each coordinate that, taken alone, would give a visible bend."""
         step = np.where(self.climbing, _plausible(problem, self.step), self.step)
-        return np.asarray(step * np.sqrt(np.bincount(self.group)[self.group]))
+        widths = step * np.sqrt(np.bincount(self.group)[self.group])
+        if not self.bent.any():
+            return np.asarray(widths)
+        # Without a bend of its own a coordinate follows the others. Too narrow, it would stall.
+        usual = np.median((widths / problem.scale)[self.bent]) * problem.scale
+        return np.where(self.bent, widths, np.clip(usual, widths, _CLIMB**2 * widths))
 
-    def _open_groups(self) -> Indices:
-        return np.unique(self.group[self.climbing])
+    def _open_groups(self, problem: Problem) -> Indices:
+        """Return as many of the climbing groups as fit in one batch."""
+        return np.unique(self.group[self.climbing])[: problem.batch_pairs // (2 * self.repeats)]
 
     def _steps(self, problem: Problem) -> Array:
         """Return the size of each probe, one per row."""
         if self.batches == 0:
             return _allowed(problem, _JOINT_RUNGS[-self.first_rungs :, None] * self.step)
-        return np.where(self.group == self._open_groups()[:, None], self.step, 0.0)
+        return np.where(self.group == self._open_groups(problem)[:, None], self.step, 0.0)
 
     def _read(self, problem: Problem, values: Array, noise: Noise) -> tuple[Array, Array]:
         """Return the size of each probe's even and odd part: infinite and 0 if it failed."""
@@ -157,10 +181,11 @@ class Search:
         observations = independent(self.start_values(values), problem.crn)
         noise = noise.updated(observations, problem.crn, is_discrete(values[: -self.centres]))
         self.level = clipped_mean(observations, math.sqrt(2 * noise.variance))
+        self.flaky = bool(np.isnan(self.start_values(values)).any())
         bend, slope = self._read(problem, values, noise)
         resolution = _VISIBLE * round_off(values[np.isfinite(values)])
-        if noise.absent and _is_rough(bend, resolution):
-            noise = Noise(float(np.mean(bend[:2] ** 2)), rough=True)
+        if noise.absent and (roughness := _roughness(bend, slope, resolution)):
+            noise, self.least = Noise(roughness[0], rough=True), self._steps(problem)[roughness[1]]
         variance = noise.variance / self.repeats + noise.of_mean(len(observations), problem.crn)
         visible = _VISIBLE * math.sqrt(variance)
         if noise.absent:
@@ -173,33 +198,51 @@ class Search:
         return noise
 
     def _climb(self, problem: Problem, bend: Array, slope: Array) -> None:
-        index = np.searchsorted(self._open_groups(), self.group).clip(max=len(bend) - 1)
+        groups = self._open_groups(problem)
+        probed, index = np.isin(self.group, groups), np.searchsorted(groups[:-1], self.group)
         bend, slope = bend[index] / self.visible, slope[index] / self.visible
-        change, far = np.hypot(bend, slope), self.step > problem.scale
-        bent = (self.bend > _HINT) & (bend > np.where(far, _FAR_PROOF, _PROOF))
-        stalled = (self.change > 1) & (change < _LEVELLED * self.change) & np.isfinite(self.change)
-        levelled = stalled & (self.step > problem.scale / 2) & ~bent
+        failed = np.isinf(bend)
+        self._note_failures(probed & failed, probed & ~failed)
+        self._judge(problem, probed & ~failed, np.where(failed, 0.0, bend), slope)
+
+    def _note_failures(self, failed: Mask, worked: Mask) -> None:
+        """Repeat a rung that failed, until that is the edge of the domain rather than chance."""
+        self.flaky |= bool(np.any(self.failures[worked]))
+        self.failures = np.where(worked, 0, self.failures + failed)
+        edge = failed & (self.failures >= (_FLAKY_EDGE if self.flaky else _EDGE))
+        self.step = np.where(edge, self.step / _CLIMB, self.step)
+        self.bent, self.climbing = self.bent | edge, self.climbing & ~edge
+
+    def _judge(self, problem: Problem, probed: Mask, bend: Array, slope: Array) -> None:
+        """End the climb of the `probed` coordinates, or widen their step."""
+        change, relative = np.hypot(bend, slope), self.step / problem.scale
+        proof = np.select([relative < 1 / 2, relative <= 1], [_FINE_PROOF, _PROOF], _FAR_PROOF)
+        bent = (self.bend > _HINT) & (bend > proof)
+        stalled = (
+            (self.change > 1) & (self.change < _FAR_PROOF) & (change < _LEVELLED * self.change)
+        )
+        levelled = stalled & self.stalled & (change > _HINT)
         steep = (slope > _STEEP) & (self.step >= problem.size) & (bend <= _HINT)
-        # A parabola would be just visible here. It is no lower than the last straight rung.
-        shrink = np.clip(np.minimum(bend, 2 * _CAREFUL_CLIMB**2 * self.bend), 1, None) ** -0.5
-        found = self.step * np.maximum(shrink, 1 / (_CLIMB * _CAREFUL_CLIMB))
         wider = _allowed(problem, self.step * np.where(bend > _HINT, _CAREFUL_CLIMB, _CLIMB))
         # At its limit a group repeats a rung only to prove a fresh hint.
         at_limit = ~np.isin(self.group, self.group[wider > self.step])
         stuck = at_limit & ((bend <= _HINT) | (self.bend > _HINT))
-        self.step = np.select(
-            [~self.climbing, bent, levelled, steep, stuck],
-            [
-                self.step,
-                found,
-                _plausible(problem, self.step / _CLIMB),
-                self.step,
-                _plausible(problem, self.step),
-            ],
-            wider,
-        )
-        self.climbing = self.climbing & ~(bent | levelled | steep | stuck)
-        self.bend, self.change = bend, change
+        # A parabola would be just visible at this share of the step. No outlier may shrink it.
+        borne_out = np.minimum(bend, 2 * _CAREFUL_CLIMB**2 * self.bend)
+        share = np.clip(borne_out, 1, (_CLIMB * _CAREFUL_CLIMB) ** 2) ** -0.5
+        outcomes = [
+            (~probed, self.step),
+            (bent, self.step * share),
+            (levelled, _plausible(problem, self.step / _CLIMB)),
+            (steep, self.step),
+            (stuck, _plausible(problem, self.step)),
+        ]
+        self.step = np.select([when for when, _ in outcomes], [to for _, to in outcomes], wider)
+        self.bent = self.bent | (probed & bent)
+        self.climbing = self.climbing & ~(probed & (bent | levelled | steep | stuck))
+        self.bend = np.where(probed, bend, self.bend)
+        self.stalled = np.where(probed, stalled, self.stalled)
+        self.change = np.where(probed & ~stalled, change, self.change)
 
 
 def _typical(values: Array, sd: float) -> float:
@@ -207,11 +250,19 @@ def _typical(values: Array, sd: float) -> float:
     return clipped_mean(finite, sd) if len(finite) else math.nan
 
 
-def _is_rough(bends: Array, least: float) -> bool:
-    """Return whether the first rungs' bends grow more slowly than even a kink's would."""
-    if len(bends) < 3 or not np.isfinite(bends[:3]).all():
-        return False
-    return bool(bends[0] > least and np.any(bends[1:3] < _SLOWEST_GROWTH * bends[:2]))
+def _roughness(bends: Array, slopes: Array, least: float) -> tuple[float, int] | None:
+    """Return the variance of a deterministic function's fine structure, and a rung above it."""
+    if len(bends) < len(_JOINT_RUNGS) or not np.isfinite(bends[:3]).all():
+        return None
+    if bends[0] > least and np.any(bends[1:3] < _SLOWEST_GROWTH * bends[:2]):
+        return float(np.mean(bends[:2] ** 2)), 1
+    changes = np.hypot(bends, slopes)
+    stairs = np.flatnonzero((changes > least) & np.isfinite(changes))
+    if changes[0] > 0 or not len(stairs):
+        return None
+    # Flat and then not: func rounds its input. Rounding to a stair has a twelfth of its square.
+    stair = np.max(changes[stairs] * _JOINT_RUNGS[stairs[0]] / _JOINT_RUNGS[stairs])
+    return float(stair**2 / 12), int(stairs[0])
 
 
 def _middles(problem: Problem, steps: Array) -> Array:

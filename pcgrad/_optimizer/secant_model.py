@@ -23,8 +23,6 @@ from pcgrad._optimizer.trust_region import within_radius
 from pcgrad._pilot import LEAST_PILOT_PAIRS
 from pcgrad._typing import Array
 
-# A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
-_MOST_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 16
 # Secants kept, as is usual for limited-memory BFGS.
 _MEMORY = 12
 # A change of the gradient makes a secant once its square is this many times its noise.
@@ -32,7 +30,7 @@ _VISIBLE_CHANGE = 6.0
 # A round that measured this share of the gradient's directions can end a secant.
 _NEARLY_ALL = 0.8
 # The share of a predicted change of the gradient's square that is taken as error. With it, the
-# filter's gain in round k tends to 2.5 / k, so directions 5 times flatter than thought still settle.
+# filter's gain in round k tends to 2.5 / k, enough for axes with a fifth of the curvature.
 _DRIFT = 0.6
 # The filter doubts itself once a round surprises it by this many times the noise's variance.
 _SURPRISING = 2.0
@@ -77,7 +75,6 @@ class SecantModel:
 
     def divide(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
         """Divide `pairs` into those of the pilot and of the deployment, and repeats of both."""
-        pairs = min(pairs, max(_MOST_COORDINATES // (2 * problem.dim), _ALWAYS_PAIRS))
         pilot = max(round(pairs * problem.design.size(total) / total), LEAST_PILOT_PAIRS)
         pilot = min(pilot, pairs // 2)
         order = order_at_least(problem.dim + 1)
@@ -90,6 +87,9 @@ class SecantModel:
         dim, box = problem.dim, problem.box
         order = order_at_least(dim + 1)
         pilot = rng.integers(2, size=(plan.pilot_directions, dim)) * 2.0 - 1.0
+        if problem.crn:
+            # Twin directions measure the noise that is left in the odd parts.
+            pilot[1::2] = pilot[:-1:2]
         blocks = [
             SignBlock.draw(order, dim, rng).rows(0, min(order, plan.deployed - done))
             for done in range(0, plan.deployed, order)
@@ -108,11 +108,13 @@ class SecantModel:
 
     def add(self, pairs: Pairs, plan: Plan, noise: Noise, crn: bool) -> None:
         """Update the filter with a round."""
-        self.pilot = self.pilot.updated(pairs, plan, self.unit)
+        shift = (pairs.middle[plan.centres] - pairs.centre) / self.unit
+        lift = float(shift @ (self.estimate.gradient + self._hessian().times(shift) / 2))
+        self.pilot = self.pilot.updated(pairs, plan, self.unit, lift, crn)
         deployed = np.arange(len(pairs.odd)) >= len(pairs.odd) - plan.deployed
         usable = pairs.select(deployed & (pairs.count > 0))
         if len(usable.odd):
-            self._add_gradient(usable, self.pilot.odd_variance(pairs.variance, crn), noise.discrete)
+            self._add_gradient(usable, self.pilot.odd_share * pairs.variance, noise.discrete)
             self._add_curvature(usable, pairs.even[: plan.centres])
             sure = np.mean(usable.odd**2) - pairs.variance
             rise = self.curvature * np.sum((usable.half[0] / self.unit) ** 2) / 2
@@ -136,9 +138,10 @@ class SecantModel:
             gain=-float(move @ (gradient + hessian.times(move) / 2)),
             regret=problem.dim * self.estimate.variance / hessian.base / 2,
             gradient=gradient / self.unit,
+            target_gradient=(gradient + hessian.times(move)) / self.unit,
             headroom=self.pilot.headroom(),
             bias=math.sqrt(problem.dim) * self.pilot.third_order() * reach**3,
-            odd_variance=self.pilot.odd_variance(variance, problem.crn),
+            odd_variance=self.pilot.odd_share * variance,
             faint=self.faint,
             shape=self.unit * reach,
         )
@@ -166,7 +169,7 @@ class SecantModel:
             self._add_secant(Estimate(point, predicted + innovation, float(errors.mean())))
 
     def _add_curvature(self, pairs: Pairs, centres: Array) -> None:
-        """Compare the even parts with the centre, allowing for a middle that a bound has shifted."""
+        """Compare the even parts with the centre, from which a bound may have shifted them."""
         centres = centres[np.isfinite(centres)]
         shift, half = (pairs.middle[0] - pairs.centre) / self.unit, pairs.half[0] / self.unit
         if not len(centres):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._optimizer import result
 from pcgrad._optimizer.checkpoint import Snapshot
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.progress import Ending, Tally
+from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Outcome, describe
 from pcgrad._optimizer.run import Batch, Run
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
@@ -37,7 +37,7 @@ class Session:
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask."""
-        return self._outcome() is not result.RUNNING
+        return self._outcome() is not RUNNING
 
     def change_limits(self, limits: Limits) -> None:
         """Go on under new limits, reopening a run that the old ones had ended."""
@@ -75,9 +75,9 @@ class Session:
                 "func's domain, give bounds."
             )
 
-    def result(self, outcome: result.Outcome | None = None) -> OptimizeResult:
+    def result(self, outcome: Outcome | None = None) -> OptimizeResult:
         """Return the result so far."""
-        return result.describe(self.problem, self.run, outcome or self._outcome())
+        return describe(self.problem, self.run, outcome or self._outcome())
 
     def snapshot(self) -> Snapshot:
         """Return what a checkpoint holds."""
@@ -88,10 +88,10 @@ class Session:
             self._batch = self.run.batch(self._reduced, self.limits)
         return self._batch
 
-    def _outcome(self) -> result.Outcome:
+    def _outcome(self) -> Outcome:
         if self.tally.finished:
-            return result.ENDINGS[self.tally.ending]
+            return ENDINGS[self.tally.ending]
         if self.limits.maxiter is not None and len(self.tally.history) >= self.limits.maxiter:
             failure = self.run.is_escaping(self._reduced)
-            return result.ENDINGS[Ending.DIVERGED] if failure else result.MAXITER
-        return result.RUNNING
+            return ENDINGS[Ending.DIVERGED] if failure else MAXITER
+        return RUNNING

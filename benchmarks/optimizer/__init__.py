@@ -1,0 +1,1 @@
+"""PCSPSA beside other optimizers of noisy functions. Run ``python -m benchmarks.optimizer``."""

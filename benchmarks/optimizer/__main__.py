@@ -1,0 +1,92 @@
+"""Compare PCSPSA with other optimizers, and print the results as Markdown."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from benchmarks.optimizer import bbob, report, speed
+from benchmarks.optimizer.peers import SOLVERS
+from benchmarks.optimizer.problems import PROBLEMS
+from benchmarks.optimizer.runner import Cache, median_gap
+
+SEEDS = 10
+# These take up to a minute a run, and far longer in more dimensions.
+SLOW, SLOW_SEEDS, SLOW_DIMENSIONS = {"pybobyqa", "pybads"}, 3, 10
+PLOTTED = ("pcspsa", "cma_noisehandler", "qiskit_spsa_box", "noisyopt_spsa_box")
+BUDGET_DIVISORS = (16, 8, 4, 2, 1)
+BBOB_SOLVERS, BBOB_DIMENSIONS, BBOB_INSTANCES = (
+    ("pcspsa", "cma_noisehandler", "qiskit_spsa"),
+    (5, 20),
+    3,
+)
+
+
+def compare(options: argparse.Namespace, cache: Cache) -> None:
+    """Print the gap of every solver on every problem."""
+    problems = PROBLEMS[3:6] if options.quick else PROBLEMS
+    solvers = ("pcspsa", "nelder_mead") if options.quick else SOLVERS
+    gaps: dict[str, dict[str, float]] = {problem.name: {} for problem in problems}
+    for problem in problems:
+        for solver in solvers:
+            if solver not in SLOW or problem.dim <= SLOW_DIMENSIONS:
+                seeds = 1 if options.quick else SLOW_SEEDS if solver in SLOW else SEEDS
+                gaps[problem.name][solver] = median_gap(
+                    solver, problem, problem.budget, seeds, cache
+                )
+    print(report.gap_report(gaps))
+
+
+def convergence(options: argparse.Namespace, cache: Cache) -> None:
+    """Plot the gap against the budget. Each point is a run of its own, which knows its budget."""
+    problems, solvers, seeds = PROBLEMS, PLOTTED, SEEDS
+    if options.quick:
+        problems, solvers, seeds = PROBLEMS[3:4], ("pcspsa", "nelder_mead"), 1
+    curves = {}
+    for problem in problems:
+        budgets = [problem.budget // divisor for divisor in BUDGET_DIVISORS]
+        curves[problem.name] = {
+            solver: [(n, median_gap(solver, problem, n, seeds, cache)) for n in budgets]
+            for solver in solvers
+        }
+    report.plot_convergence(curves, options.plot)
+    print(f"Wrote {options.plot}\n")
+
+
+def coco(options: argparse.Namespace, cache: Cache) -> None:
+    """Print the errors on bbob-noisy. The quick mode has none of the libraries for that."""
+    for dim in () if options.quick else BBOB_DIMENSIONS:
+        errors = {
+            function: {
+                solver: bbob.median_error(solver, function, dim, BBOB_INSTANCES, cache)
+                for solver in BBOB_SOLVERS
+            }
+            for function in bbob.FUNCTIONS
+        }
+        print(f"### {dim} dimensions\n\n{report.bbob_report(errors)}")
+
+
+def costs(options: argparse.Namespace, cache: Cache) -> None:
+    """Print the optimizer's own time and memory."""
+    print(report.table(["measure", "figure"], speed.measure(options.quick)))
+
+
+PARTS = {"peers": compare, "convergence": convergence, "bbob": coco, "speed": costs}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the parts named on the command line."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.optimizer", description=__doc__)
+    parser.add_argument("part", nargs="?", choices=list(PARTS), help="by default, all of them")
+    parser.add_argument("--quick", action="store_true", help="seconds, with scipy as the only peer")
+    parser.add_argument("--cache", type=Path, help="a file that keeps the peers' results")
+    parser.add_argument("--plot", type=Path, default=Path("optimizer-convergence.png"))
+    options = parser.parse_args(arguments)
+    cache = Cache(options.cache)
+    for name in [options.part] if options.part else PARTS:
+        PARTS[name](options, cache)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""What the optimizer itself costs, as ratios within one run."""
+
+from __future__ import annotations
+
+import time
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.optimizer.problems import PROBLEMS, Array
+from benchmarks.optimizer.runner import own_seconds_per_call
+from pcgrad import PCSPSA
+
+Row = tuple[str, str]
+
+
+def measure(quick: bool) -> Iterator[Row]:
+    """Yield a description and a figure for each measurement."""
+    if quick:
+        yield _scaling((10, 100), (10, 1000))
+        return
+    yield _beside_pycma()
+    yield _scaling((10, 10_000), (10, 100_000))
+    yield _scaling((100, 100_000), (1000, 100_000))
+    yield _scaling((1000, 100_000), (1000, 1_000_000))
+    yield "peak memory for 1000 dimensions and 1,000,000 calls", f"{_megabytes():.0f} MB"
+    yield _two_workers()
+
+
+def _scaling(small: tuple[int, int], large: tuple[int, int]) -> Row:
+    first, second = _seconds(*small), _seconds(*large)
+    what = "time for {} dimensions and {:,} calls, over {} and {:,}".format(*large, *small)
+    return what, f"{second / first:.1f} ({second:.2f} s / {first:.2f} s)"
+
+
+def _sphere(points: Array, rng: np.random.Generator) -> Array:
+    return np.einsum("ij,ij->i", points, points) + rng.standard_normal(len(points))
+
+
+def _slow_sphere(x: Array, rng: np.random.Generator) -> float:
+    time.sleep(0.01)
+    return float(x @ x + rng.standard_normal())
+
+
+def _seconds(dim: int, calls: int) -> float:
+    started = time.perf_counter()
+    PCSPSA(_sphere, np.ones(dim), maxfev=calls, vectorized=True, random_state=0)
+    return time.perf_counter() - started
+
+
+def _megabytes() -> float:
+    tracemalloc.start()
+    _seconds(1000, 1_000_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def _beside_pycma() -> Row:
+    problem = next(problem for problem in PROBLEMS if problem.dim == 10)
+    runs = [
+        [own_seconds_per_call(s, problem, seed) for s in ("pcspsa", "cma")] for seed in range(9)
+    ]
+    ours, theirs = 1e6 * np.median(runs, axis=0)
+    what = f"own time per call on {problem.name} (10 dimensions), over pycma's"
+    return what, f"{ours / theirs:.2f} ({ours:.0f} µs / {theirs:.0f} µs)"
+
+
+def _two_workers() -> Row:
+    def seconds(n_jobs: int, calls: int) -> float:
+        started = time.perf_counter()
+        PCSPSA(_slow_sphere, np.ones(10), maxfev=calls, n_jobs=n_jobs, random_state=0)
+        return time.perf_counter() - started
+
+    # joblib keeps its workers, so this pays for their start.
+    seconds(2, 20)
+    one, two = seconds(1, 2000), seconds(2, 2000)
+    what = "speed-up on 2 running workers: 2,000 calls of 10 ms in 10 dimensions"
+    return what, f"{one / two:.2f} ({one:.1f} s / {two:.1f} s)"

@@ -1,0 +1,162 @@
+"""A checkpoint resumes to the bit, and a wrong one is refused and left alone."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pcgrad
+from pcgrad import PCSPSA, PCSPSAOptimizer
+
+# Written by run(path, maxiter=2) in the first release. It must stay readable, so never rewrite it.
+FORMAT_1 = Path(__file__).with_name("checkpoint_format_1.npz")
+
+KILLED_RUN = """
+import itertools, os, sys
+import numpy as np
+from pcgrad import PCSPSA
+
+calls = itertools.count()
+
+def bowl(x, rng):
+    if next(calls) == 130:
+        os._exit(9)
+    return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
+
+PCSPSA(bowl, [3.0, 2.0], maxfev=300, random_state=0, checkpoint=sys.argv[1])
+"""
+
+
+def run(path, x0=(3.0, 2.0), **options):
+    """Return the result, and the number of calls that this process made for it."""
+    calls = []
+
+    def bowl(x, rng):
+        calls.append(x)
+        return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
+
+    options = {"maxfev": 300, "random_state": 0} | options
+    return PCSPSA(bowl, x0, checkpoint=path, **options), len(calls)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def test_a_killed_process_resumes_to_the_bit(path):
+    root = Path(pcgrad.__file__).parents[1]
+    assert subprocess.run([sys.executable, "-c", KILLED_RUN, path], cwd=root).returncode == 9
+    spent = PCSPSAOptimizer.load(path).result().nfev
+    resumed, calls = run(path)
+    assert spent > 90
+    assert spent + calls == 300
+    np.testing.assert_equal(dict(resumed), dict(run(None)[0]))
+
+
+def test_more_iterations_continue_the_same_path(path):
+    first, _ = run(path, maxiter=2)
+    second, calls = run(path, maxiter=5)
+    assert first.nfev + calls == second.nfev
+    np.testing.assert_equal(dict(second), dict(run(None, maxiter=5)[0]))
+
+
+@pytest.mark.parametrize("random_state", [0, None])
+def test_a_finished_run_costs_nothing_to_repeat(path, random_state):
+    first, _ = run(path, random_state=random_state)
+    again, calls = run(path, random_state=random_state)
+    assert calls == 0
+    np.testing.assert_equal(dict(again), dict(first))
+
+
+def test_a_larger_budget_reopens_a_finished_run(path):
+    first, _ = run(path)
+    second, calls = run(path, maxfev=500)
+    assert (calls, second.nfev, second.status) == (200, 500, 1)
+    assert_array_equal(second.history["x"][: first.nit], first.history["x"])
+
+
+def test_a_tighter_tol_reopens_a_converged_run(path):
+    first, _ = run(path, maxfev=1000, tol=0.1)
+    second, _ = run(path, maxfev=1000, tol=1e-12)
+    assert (first.status, second.status, second.nfev) == (0, 1, 1000)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"x0": [3.0, 2.5]},
+        {"x0": [3.0, 2.0, 1.0]},
+        {"bounds": (0, 9)},
+        {"x_scale": 2},
+        {"crn": True},
+        {"random_state": 1},
+        {"maxfev": 100},
+    ],
+    ids=str,
+)
+def test_another_problems_checkpoint_is_refused_and_kept(path, change):
+    run(path, maxiter=1)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"another problem: it differs in {next(iter(change))}"):
+        run(path, **change)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: b"my notes",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:-900] + bytes([data[-900] ^ 1]) + data[-899:],
+    ],
+    ids=["empty", "text", "cut short", "one bit"],
+)
+def test_a_damaged_checkpoint_is_refused_and_kept(path, damage):
+    damaged = damage(FORMAT_1.read_bytes())
+    path.write_bytes(damaged)
+    with pytest.raises(ValueError, match="damaged"):
+        run(path)
+    assert path.read_bytes() == damaged
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    header = json.dumps({"kind": "pcgrad.PCSPSA", "format": 2}).encode()
+    np.savez(path, header=np.frombuffer(header, np.uint8), numbers=np.zeros(1))
+    with pytest.raises(ValueError, match="upgrade pcgrad"):
+        run(path)
+
+
+def test_a_missing_folder_is_reported_before_any_call(tmp_path):
+    with pytest.raises(FileNotFoundError, match="folder"):
+        run(tmp_path / "absent" / "run.npz")
+
+
+def test_a_failed_write_leaves_the_previous_checkpoint(path, monkeypatch):
+    run(path, maxiter=1)
+    before = path.read_bytes()
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        run(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_format_1_still_resumes(path):
+    shutil.copy(FORMAT_1, path)
+    saved = PCSPSAOptimizer.load(path).result()
+    assert saved.nit == 2
+    resumed, calls = run(path)
+    assert saved.nfev + calls == resumed.nfev == 300
+    assert_array_equal(resumed.history["x"][:2], saved.history["x"])
+    assert_allclose(resumed.x, 1, atol=0.05)

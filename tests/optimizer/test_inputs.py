@@ -1,0 +1,163 @@
+"""Every reasonable form of input works, and a bad one is refused before any call."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pcgrad import PCSPSA, PCGradientEstimator
+
+
+class Bowl:
+    """A noisy bowl around 1 that keeps the points of its calls."""
+
+    def __init__(self, sd=0.1):
+        self.calls, self.sd = [], sd
+
+    def __call__(self, x, rng):
+        self.calls.append(x.copy())
+        return np.sum((x - 1) ** 2) + self.sd * rng.normal()
+
+
+def run(func=None, x0=(3.0, 2.0), **options):
+    return PCSPSA(func or Bowl(), x0, **{"maxfev": 100, "random_state": 0} | options)
+
+
+@pytest.mark.parametrize(
+    "x0", [[3, 2], np.array([3, 2], np.uint8), np.array([3, 2], np.float32), pd.Series([3.0, 2.0])]
+)
+def test_forms_of_x0(x0):
+    assert_array_equal(run(x0=x0).x, run().x)
+
+
+def test_a_scalar_x0():
+    assert_allclose(run(x0=3).x, [1], atol=0.1)
+
+
+@pytest.mark.parametrize("wrap", [np.array, np.atleast_1d, lambda value: [value]])
+def test_forms_of_output(wrap):
+    assert_array_equal(run(lambda x, rng: wrap(Bowl()(x, rng))).x, run().x)
+
+
+@pytest.mark.parametrize(("output", "cause"), [(None, "None"), (np.zeros(2), r"shape \(2,\)")])
+def test_a_bad_output_names_its_cause(output, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        run(lambda x: output)
+
+
+def test_a_function_that_zeroes_its_argument_changes_nothing():
+    def vandal(x, rng):
+        value = Bowl()(x, rng)
+        x[:] = 0
+        return value
+
+    assert_array_equal(run(vandal).x, run().x)
+
+
+def test_a_preconfigured_method_keeps_no_state():
+    method = PCSPSA(maxfev=100, random_state=0)
+    method(lambda x, rng: 1e4 * Bowl()(x, rng), [3.0, 2.0])
+    assert_array_equal(method(Bowl(), [3.0, 2.0]).x, run().x)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"maxfev": 1}, "maxfev.*at least 20"),
+        ({"maxfev": 7}, "maxfev.*at least 20"),
+        ({"maxiter": 0}, "maxiter.*at least 1"),
+        ({"tol": -1}, "tol"),
+        ({"x0": [1, np.nan]}, r"x0\[1\] is nan"),
+        ({"x0": []}, "x0 must be one point"),
+        ({"bounds": [(1, 0), (0, 1)]}, "low <= high"),
+        ({"x_scale": [1, 2, 3]}, "x_scale"),
+        ({"min_step": 2, "max_step": 1}, "min_step"),
+        ({"estimator": "auto"}, "PCGradientEstimator"),
+        ({"estimator": PCGradientEstimator(None, c=2)}, r"c must be.*\(0, 1\)"),
+        ({"on_error": "ignore"}, "on_error"),
+        ({"random_state": -1}, "random_state"),
+        ({"n_jobs": 0}, "n_jobs"),
+        ({"callback": 3}, "callback"),
+    ],
+)
+def test_a_bad_option_is_refused_before_any_call(options, message):
+    func = Bowl()
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(func, **options)
+    assert not func.calls
+
+
+@pytest.mark.parametrize("dim", [2, 35])
+@pytest.mark.parametrize(
+    "design",
+    [{"delta1": 0.3}, {"c": 0.3}, {"gamma": 0.9}, {"beta": -0.05}, {"pilot": "regression"}],
+    ids=str,
+)
+def test_each_pilot_parameter_changes_the_run(design, dim):
+    options = {"x0": np.full(dim, 3.0), "maxfev": 50 * dim + 200}
+    default = run(estimator=PCGradientEstimator(None), **options)
+    changed = run(estimator=PCGradientEstimator(None, **design), **options)
+    assert_array_equal(default.x, run(**options).x)
+    assert not np.array_equal(changed.x, default.x)
+    assert_allclose(changed.x, 1, atol=0.2)
+
+
+def test_a_given_delta1_sets_the_first_pilot_as_in_the_paper():
+    func, design = Bowl(), {"delta1": 0.2, "c": 0.25, "gamma": 0.5, "beta": -0.1}
+    run(func, np.zeros(35), maxfev=3200, maxiter=1, estimator=PCGradientEstimator(None, **design))
+    wide = 0.2 * 40**-0.1
+    assert_allclose(np.unique(np.abs(func.calls[:60])), [0, 0.25 * wide, wide])
+
+
+@pytest.mark.parametrize("dim", [2, 35])
+def test_probes_respect_min_step_and_max_step(dim):
+    func = Bowl()
+    run(func, np.full(dim, 3.0), maxfev=40 * dim, min_step=0.05, max_step=0.2)
+    steps = np.abs(np.subtract(func.calls[::2], func.calls[1::2])) / 2
+    assert steps[steps > 0].min() > 0.05 - 1e-12
+    assert steps.max() < 0.2 + 1e-12
+
+
+def test_equal_bounds_fix_a_coordinate():
+    result = run(x0=[3.0, 5.0], bounds=[(None, None), (5, 5)])
+    assert_allclose(result.x, [1, 5], atol=0.1)
+    assert_array_equal(result.history["x"][:, 1], 5)
+
+
+def test_with_every_coordinate_fixed_x0_is_measured():
+    result = run(x0=[3.0], bounds=[(3, 3)])
+    assert (result.x, result.success) == (3, True)
+    assert result.fun == pytest.approx(4, abs=0.2)
+
+
+def test_numpys_global_generator_is_left_alone():
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    run(random_state=None)
+    assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
+
+
+@st.composite
+def problems(draw):
+    """Return a start and bounds, in units from tiny to huge, with the start often on a bound."""
+    dim = draw(st.sampled_from([1, 2, 3, 9, 33]))
+    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    unit = 10.0 ** draw(st.integers(-6, 6))
+    x0 = unit * rng.choice([0.0, 0.1, -1.0, 7.0], dim)
+    below, above = unit * rng.choice([0.0, 1e-9, 0.3, 10.0, np.inf], (2, dim))
+    return x0, np.column_stack([x0 - below, x0 + above])
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(problems(), st.integers(20, 260), st.sampled_from([0.0, 1e-9, 1.0, 1e9]), st.booleans())
+def test_invariants(problem, maxfev, sd, crn):
+    x0, bounds = problem
+    func, given_x0, given_bounds = Bowl(sd), x0.copy(), bounds.copy()
+    result = run(func, given_x0, bounds=given_bounds, maxfev=maxfev, crn=crn)
+    assert result.nfev == len(func.calls) <= maxfev
+    points = np.array([*func.calls, result.x])
+    assert np.all((bounds[:, 0] <= points) & (points <= bounds[:, 1]))
+    assert np.isfinite([*result.x, *result.jac, result.fun, result.fun_stderr]).all()
+    assert_array_equal(given_x0, x0)
+    assert_array_equal(given_bounds, bounds)
