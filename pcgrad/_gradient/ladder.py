@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-from scipy.special import fdtrc
-
+from pcgrad._gradient import shape
 from pcgrad._gradient.procedure import Asking, NoUsablePairs, Rounds
-from pcgrad._gradient.profile import Profile
 from pcgrad._gradient.ray import Ray
-from pcgrad._scale import FIRST_RUNG, misfit
+from pcgrad._scale import FIRST_RUNG
 
 # Rungs double from this share of a plausible scale upward, where a bend is expected, and quadruple
 # elsewhere. Doubling cannot jump over a feature whose width is half its distance.
@@ -30,6 +27,9 @@ _EXACT_REPLICATES = 6
 # Chances that a straight function looks bent. The first earns a second sample of the rung; the
 # second ends the climb. Stopping too early is by far the dearer mistake.
 _SUSPECT, _CONVINCED = 5e-3, 3e-4
+# Below this share of the span a false stop ruins the estimate. Unless the bend is beyond doubt,
+# the last few rungs are all sampled again, since any of them may hold the fluke.
+_EARLY, _CERTAIN, _RECHECKED_RUNGS = 1 / 16, 1e-9, 4
 # A function that is still straight near its typical size is faint, so the replicates grow there.
 _FAINT_FROM, _REPLICATE_GROWTH = 0.4, 1.25
 # Beyond its span, a straight function is left alone once it changes by this many times its noise:
@@ -41,6 +41,10 @@ _CONSTANT_REACH = 2.0
 _FALSE_EDGE = 1e-3
 # Pairs to try at the first rung before concluding that nothing works.
 _FIRST_TRIES = 16
+# At this many times the first step that leaves a tread, a staircase looks like a line.
+_TREADS_TO_SEE = 16
+# A tread is told from a gentle slope by this many rungs' worth of pairs on it.
+_TREAD_REPEATS = 4
 # A bend within the first rungs means that the ladder began too high; it restarts this much lower.
 _TOO_HIGH_RUNGS, _RESTART = 3, 1e-4
 
@@ -82,6 +86,8 @@ class Ladder:
             ray.forget()
             yield from self._start(_RESTART * first, limit)
             yield from self.climb(limit)
+        yield from self._climb_past_treads(limit)
+        self._retreat_if_blind()
 
     def climb(self, limit: int) -> Rounds:
         """Go on up until the function bends or `limit` pairs have been spent on the ray."""
@@ -91,8 +97,7 @@ class Ladder:
                 self._replicates *= _REPLICATE_GROWTH
             if not (yield from self.probe(step, self._pairs(step, limit), limit)):
                 return
-            if _CONVINCED < self._straightness() < _SUSPECT and ray.spent < limit:
-                yield [ray.request(step, self._pairs(step, limit))]
+            yield from self._look_again(limit)
 
     def finished(self) -> bool:
         """Whether the climb came to its end, and did not merely run out of pairs."""
@@ -100,7 +105,7 @@ class Ladder:
 
     def bent(self) -> bool:
         """Whether the samples rule out a parabola, whose differences have no bias at any step."""
-        return self._straightness() <= _CONVINCED
+        return shape.straightness(self.ray.profile()) <= _CONVINCED
 
     def probe(self, step: float, pairs: int, limit: int) -> Asking[bool]:
         """Sample a step wider than any so far. Return False if it is outside the domain."""
@@ -108,7 +113,7 @@ class Ladder:
         first = ray.request(step, pairs)
         first.probing = True
         yield [first]
-        doubtful = first.failed == pairs or (first.failed and (first.error or ray.jittered))
+        doubtful = first.failed == pairs or (first.failed and (first.error or ray.deterministic))
         if not doubtful:
             self._failure_rate = max(self._failure_rate, first.failed / pairs)
             return True
@@ -117,13 +122,25 @@ class Ladder:
         second = ray.request(step, max(min(math.ceil(tries), limit - ray.spent), 0))
         second.probing = second.alone = True
         yield [second]
-        if second.failed == second.pairs or (ray.jittered and first.error is not None):
+        if second.failed == second.pairs or (ray.deterministic and first.error is not None):
             self.edge, self.most = step, below
             ray.forget(wider_than=below)
             return False
         if error := second.error or first.error:
             raise error
         return True
+
+    def _look_again(self, limit: int) -> Rounds:
+        """Sample once more where a bend is in doubt, or would be a surprise."""
+        ray, straightness = self.ray, shape.straightness(self.ray.profile())
+        top = ray.steps[-1]
+        if _CERTAIN < straightness <= _CONVINCED and top < _EARLY * self.span:
+            steps = ray.steps[-_RECHECKED_RUNGS:]
+        elif _CONVINCED < straightness < _SUSPECT:
+            steps = [top]
+        else:
+            return
+        yield [ray.request(step, self._pairs(top, limit)) for step in steps]
 
     def _first_rung(self, rungs: int) -> float:
         """Start below both plausible scales, or as low as a short ladder can afford."""
@@ -160,9 +177,44 @@ class Ladder:
             return
         flat = ray.steps[:-1]
         ray.forget()
-        ray.jittered = True
+        ray.deterministic = True
+        ray.jitter()
         self._replicates = max(min(_EXACT_REPLICATES, repeats // 2), 2)
         yield from self._start(flat[-1] if flat else _FIRST_EXACT_RUNG * self.size, limit)
+
+    def _climb_past_treads(self, limit: int) -> Rounds:
+        """Tell a noisy function that rounds its input from one that bends, and climb on if so."""
+        ray = self.ray
+        level = shape.level_steps(ray.profile())
+        if ray.jittered or not self.bent() or not 0 < level < len(ray.steps):
+            return
+        tread = ray.steps[level]
+        wide, repeats = _TREADS_TO_SEE * tread, int(_TREAD_REPEATS * self._replicates)
+        abrupt = _FINE_RATIO * ray.steps[-1] < wide <= min(self.span, self.most)
+        if not abrupt or limit - ray.spent < 2 * repeats:
+            return
+        yield [ray.request(ray.steps[level - 1], repeats)]
+        if not shape.rises_from_tread(ray.profile()):
+            return
+        for step in (wide / _FINE_RATIO, wide):
+            if not (yield from self.probe(step, self._pairs(step, limit), limit)):
+                return
+        profile = ray.profile()
+        if shape.ends_straight(profile) and shape.rises_from_tread(profile):
+            ray.jitter(rise=abs(float(profile.odd[-1, 0])) * _FINE_RATIO * tread / wide)
+            yield from self.climb(limit)
+
+    def _retreat_if_blind(self) -> None:
+        """Drop the steps beyond the span if none of them has shown anything but noise.
+
+        A faint function is far likelier than a vast one, and would look flat at such steps.
+        """
+        ray = self.ray
+        plausible = [step for step in ray.steps if step <= self.span] or ray.steps[:1]
+        blind = shape.level_steps(ray.profile()) == len(ray.steps) and not self.bent()
+        if blind and not ray.constant and len(plausible) < len(ray.steps):
+            self.most = plausible[-1]
+            ray.forget(wider_than=self.most)
 
     def _pairs(self, step: float, limit: int) -> int:
         halved = step < _FINE_ZONE * self.size and not self.ray.jittered
@@ -174,7 +226,7 @@ class Ladder:
         top = ray.steps[-1]
         if top >= self.most or (ray.constant and top >= _CONSTANT_REACH * self.span):
             return None
-        if top >= self.span and _signal(ray.profile()) > _AMPLE_SIGNAL:
+        if top >= self.span and shape.signal(ray.profile()) > _AMPLE_SIGNAL:
             return None
         return min(top * self._ratio(top), self.most)
 
@@ -186,25 +238,3 @@ class Ladder:
         if top < lowest:
             return _EXACT_RATIO if self.ray.jittered or top < FIRST_RUNG * lowest else _COARSE_RATIO
         return _COARSE_RATIO if self._coarse else _FINE_RATIO
-
-    def _straightness(self) -> float:
-        """Return the p-value of the hypothesis that the function is a parabola along the ray."""
-        profile = self.ray.profile()
-        steps = profile.steps / profile.steps[-1]
-        if len(steps) < 2:
-            return 1.0
-        chi_square, dof = misfit(steps, profile.odd[:, 0], profile.odd_variance), len(steps) - 1
-        if profile.even is not None and profile.even_variance is not None and len(steps) > 2:
-            weights = profile.even_variance.min() / profile.even_variance
-            weights /= weights.sum()
-            square, even = steps**2, profile.even - profile.even[0]
-            square, even = square - weights @ square, even - weights @ even
-            chi_square += misfit(square, even, profile.even_variance)
-            dof += len(steps) - 2
-        return float(fdtrc(dof, profile.dof, chi_square / dof))
-
-
-def _signal(profile: Profile) -> float:
-    """Return how much the function has changed at the widest step, in units of a pair's noise."""
-    curved = 0.0 if profile.even is None else float(np.ptp(profile.even))
-    return max(abs(float(profile.odd[-1, 0])), curved) / math.sqrt(profile.pair_variance.min())

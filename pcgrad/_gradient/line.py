@@ -31,6 +31,15 @@ _SEARCH_SHARE, _LEAST_SEARCH = 0.6, 8
 DELTA1_OVER_BEST = 2.0
 # Candidate steps, as multiples of the widest so far. Finer spacing gains nothing.
 _CANDIDATES = 2.0 ** np.arange(1, -7.25, -0.5)
+# Where a pair's variance grows with the step, as under common random numbers, wide steps gain
+# little and lean on the model. Stages then stay below this share of the widest rung.
+_GROWING_NOISE_CAP = 1 / 16
+# Over that range of steps such a variance grows at least 16-fold, and a level one by far less than
+# this.
+_GROWTH = 6.0
+# The best step is best if the posterior is right. This share of a stage goes to a step this many
+# times wider, where a wrong model shows.
+_CHECK_SHARE, _CHECK_RATIO = 0.15, 2.0
 # A central ladder that meets a bound this far below its span tries the open side too.
 _CRAMPED = 1 / 8
 
@@ -39,6 +48,20 @@ def candidate_steps(sampled: Array, least: float, most: float) -> Array:
     """Return the steps that a stage chooses among: a grid below the widest, and all sampled."""
     narrow = sampled[sampled < sampled[-1] * _CANDIDATES[-1]]
     return np.unique(np.clip(np.concatenate([narrow, sampled[-1] * _CANDIDATES]), least, most))
+
+
+def best_stage(
+    posterior: Posterior, pairs: float, least: float, most: float
+) -> tuple[float, float]:
+    """Return the best step for `pairs` more pairs, and a slope's variance after them."""
+    profile = posterior.profile
+    cap = profile.steps[-1] * _GROWING_NOISE_CAP
+    if profile.pair_variance_at(cap) > _GROWTH * profile.pair_variance_at(cap * _GROWING_NOISE_CAP):
+        most = min(most, max(cap, least))
+    steps = candidate_steps(profile.steps, least, most)
+    variances = posterior.expected_variance(steps, pairs)
+    best = int(np.argmin(variances))
+    return float(steps[best]), float(variances[best])
 
 
 class Line:
@@ -96,7 +119,11 @@ class Line:
             widest = frame.clip(frame.in_steps(self.design.delta1) * relative[0])
         else:
             # Only a probe may go beyond the steps that are known to work.
-            widest = min(DELTA1_OVER_BEST * self.best_step(pairs) * relative[0], self.ray.steps[-1])
+            widest = min(
+                DELTA1_OVER_BEST * self.best_step(pairs) * relative[0],
+                self.ray.steps[-1],
+                self.ladder.most,
+            )
         return [frame.clip(float(widest * ratio)) for ratio in relative / relative[0]]
 
     def deploy(self, rng: np.random.Generator | None = None) -> Rounds:
@@ -109,7 +136,12 @@ class Line:
                 yield from self.ladder.climb(self.ray.spent + self.left // (stages_left + 1))
             step = yield from self.verified(self.best_step(self.left), self.left)
             pairs = min(max(self.left // stages_left, _LEAST_STAGE), self.left)
-            yield [self.ray.request(step, pairs)]
+            checked = stages_left > 1 and _CHECK_RATIO * step <= self.ray.steps[-1]
+            check = int(_CHECK_SHARE * pairs) if checked else 0
+            yield [
+                self.ray.request(step, pairs - check),
+                self.ray.request(_CHECK_RATIO * step, check),
+            ]
 
     def verified(self, step: float, spare: int) -> Asking[float]:
         """Return `step`, or the widest known to work if `spare` pairs cannot show that it does."""
@@ -120,25 +152,22 @@ class Line:
 
     def noise_variance(self, step: float) -> float:
         """Return the variance of one call near `step`: zero if repeats agree."""
-        noisy = self.ray.noisy and not self.ray.jittered
+        noisy = self.ray.noisy and not self.ray.deterministic
         return float(self.ray.profile().noise_variance_at(step)) if noisy else 0.0
 
     def posterior(self) -> Posterior:
         """Return the posterior given all samples so far."""
         profile = self.ray.profile()
         if self._posterior is None or self._posterior.profile is not profile:
-            self._posterior = Posterior(profile, self.ladder.size)
+            wall = min(self.ray.frame.room, self.ladder.edge)
+            self._posterior = Posterior(profile, self.ladder.size, wall)
         return self._posterior
 
     def forecast(self, pairs: float) -> tuple[float, float]:
         """Return the best step for `pairs` more pairs, and the slope's variance after them."""
-        sampled = self.ray.profile().steps
         if self.ray.constant:
-            return float(sampled[-1]), 0.0
-        steps = candidate_steps(sampled, self.ray.frame.least, self.ladder.most)
-        variances = self.posterior().expected_variance(steps, pairs)
-        best = int(np.argmin(variances))
-        return float(steps[best]), float(variances[best])
+            return self.ray.steps[-1], 0.0
+        return best_stage(self.posterior(), pairs, self.ray.least, self.ladder.most)
 
     def best_step(self, pairs: float) -> float:
         """Return the step at which `pairs` more pairs teach the most."""

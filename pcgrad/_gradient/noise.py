@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import chdtr
 
 from pcgrad._typing import Array
 
@@ -16,13 +17,13 @@ _ERRORS_ABOVE = 1.5
 _ERRORS_BELOW = 3.0
 # Noise grows with the step if the narrower half of the steps has less than this share of the pool.
 _GROWTH_RATIO = 0.05
-# Under common random numbers a pair's variance goes as step**2 on smooth paths, and as step**1
-# on paths that jump. A narrow step may have met no jump yet, so smooth-looking data get a power
-# in between: it keeps the steps as wide as their bias allows, where jumps would show.
-_JUMP_POWER = 1.0
-_SMOOTH_POWER = 1.7
-# Quotients that vary this many times more at the wide steps than at the narrow ones show jumps.
-_JUMP_RATIO = 2.0
+# Independent calls have no reason to be quiet at narrow steps, so chance must be ruled out firmly.
+_FALSE_GROWTH = 1e-7
+# Under common random numbers a pair's variance goes as step**2 on smooth paths. A little less
+# leans the steps away from the very narrow, where a jump in the paths would never be met.
+_SMOOTH_POWER = 1.85
+# Quotients show jumps if they vary more than narrower ones do, by this many standard errors.
+_JUMP_ERRORS = 1.0
 # Degrees of freedom below which a variance is too unsure to stand alone.
 _LEAST_DOF = 4
 
@@ -44,17 +45,33 @@ def random_variances(steps: Array, dof: Array, squares: Array, coupled: bool) ->
     half = (len(steps) + 1) // 2
     narrow_dof = dof[:half].sum()
     narrow = squares[:half].sum() / max(narrow_dof, 1)
-    level = narrow >= _GROWTH_RATIO * squares.sum() / max(dof.sum(), 1)
-    # Independent calls that agree exactly have missed a rare event; they are not quiet.
-    if level or not narrow_dof or not (narrow or coupled):
+    ratio = narrow / (squares.sum() / dof.sum()) if squares.any() else 1.0
+    grows = narrow_dof > 0 and ratio < _GROWTH_RATIO
+    if grows and not coupled:
+        # Independent calls that agree exactly have missed a rare event; they are not quiet.
+        grows = 0 < chdtr(narrow_dof, narrow_dof * ratio) < _FALSE_GROWTH
+    if not grows:
         return pooled_variances(dof, squares)
     relative = steps / steps[-1]
-    narrow_quotients = (squares / relative**2)[:half].sum() / narrow_dof
-    jumps = squares.sum() / (dof @ relative**2) > _JUMP_RATIO * narrow_quotients
-    growth = relative ** (_JUMP_POWER if jumps else _SMOOTH_POWER)
-    own = squares / np.maximum(dof, 1)
-    trend = own[0] + growth * squares.sum() / (dof @ growth)
-    return np.asarray(np.maximum(own, trend))
+    growth = relative**_SMOOTH_POWER
+    first = int(np.searchsorted(np.cumsum(dof), 1 if coupled else _LEAST_DOF)) + 1
+    base = squares[:first].sum() / dof[:first].sum()
+    smooth = growth * squares.sum() / (dof @ growth)
+    trend = base + np.maximum(smooth, _jump_variances(relative, dof, squares))
+    return np.asarray(np.maximum(squares / np.maximum(dof, 1), trend))
+
+
+def _jump_variances(steps: Array, dof: Array, squares: Array) -> Array:
+    """Return the variance due to jumps in the paths, which narrow steps may not have met yet.
+
+    The chance of a jump is proportional to the step, and so is this variance.
+    """
+    quotients = squares / steps**2
+    own_dof, below_dof = np.maximum(dof, 1), np.maximum(np.cumsum(dof) - dof, 1)
+    own = quotients / own_dof * np.exp(-_JUMP_ERRORS * np.sqrt(2 / own_dof))
+    below = np.concatenate([[np.inf], np.cumsum(quotients)[:-1]]) / below_dof
+    rates = np.maximum(own - below * np.exp(_JUMP_ERRORS * np.sqrt(2 / below_dof)), 0) * steps
+    return np.asarray(np.maximum.accumulate(rates[::-1])[::-1] * steps)
 
 
 def roughness_variances(dof: Array, squares: Array) -> Array:
@@ -78,12 +95,14 @@ def relative_round_off(values: Array) -> float:
 
 
 def staircase_rise(plus: Array, minus: Array) -> float:
-    """Return the least rise between the treads of a rounded function, or 0 if it has none.
+    """Return the rise between the treads of a rounded function, or 0 if it has none.
 
-    The values must all come from different points, so that a repeat marks a tread. One tread alone
-    is a flat stretch, as of a hinge, whose slope is truly zero.
+    The values must all come from different points, the nearest first, so that a repeat marks a
+    tread. One tread alone is a flat stretch, as of a hinge, whose slope is truly zero.
     """
     repeats = [side[1:][side[1:] == side[:-1]] for side in (np.sort(plus), np.sort(minus))]
     if len(np.unique(np.concatenate(repeats))) < 2:
         return 0.0
-    return float(np.diff(np.unique([plus, minus])).min())
+    values = np.unique([plus, minus])
+    centre = int(np.searchsorted(values, plus[0]))
+    return float(np.diff(values[max(centre - 1, 0) : centre + 2]).max())

@@ -151,9 +151,7 @@ class PaperEstimate:
     def _search(self, rng: np.random.Generator) -> Asking[float]:
         """Return a delta1 from the scale search, whose samples serve nothing else."""
         dim = len(self.index)
-        line = Line(
-            self.frame, random_signs(dim, rng) if dim > 1 else np.ones(1), self._left, self.design
-        )
+        line = Line(self.frame, random_signs(dim, rng), self._left, self.design)
         spare = self._left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
         yield from line.search(min(max(int(_SEARCH_SHARE * self._left), _LEAST_SEARCH), spare))
         self.frame, self._left, self._edge = line.ray.frame, line.left, line.ladder.edge

@@ -13,7 +13,7 @@ from pcgrad._gradient.paper import PaperEstimate
 from pcgrad._gradient.procedure import Calibration, Estimate, Findings, Parts, Procedure, Rounds
 from pcgrad._gradient.simultaneous import Simultaneous
 from pcgrad._gradient.site import NO_ROOM, Frame, Site
-from pcgrad._gradient.survey import Survey
+from pcgrad._gradient.survey import guessed_frame
 from pcgrad._pilot import PilotDesign, share
 from pcgrad._typing import Array, Indices
 
@@ -23,9 +23,12 @@ _CRAMPED = 0.03
 # With one bound only, a point nearer to it than this share of the span is taken to sit on it, and
 # a farther one to be in small units.
 _ON_LONE_BOUND = 1e-4
-# Up to this many coordinates that cannot afford a survey gain more from a scale each than from
-# sharing pairs.
-_FEW_COORDINATES = 3
+# Sharing pairs among p coordinates costs a second search, the even part's evidence and the bias of
+# mixed derivatives. On sums, ridges, bumps and queues it begins to pay beyond five.
+_FEW_COORDINATES = 5
+# Forecasts flatter shared pairs by about a half, and a change of method wastes the pilot. Lines
+# win once the forecasts' ratio passes this.
+_BREAK_EVEN = 0.8
 
 
 @dataclass(frozen=True)
@@ -99,13 +102,12 @@ def _jointly(site: Site, index: Indices, side: Array, pairs: int, recipe: Recipe
     if len(index) == 1:
         return _separately(site, index, pairs, recipe)
     if not recipe.refine:
-        frame = Survey(site, index, side, pairs, recipe.design).frame()
-        return PaperEstimate(frame, pairs, recipe.design)
+        return PaperEstimate(guessed_frame(site, index, side, recipe.design), pairs, recipe.design)
     joint = Simultaneous(site, index, side, pairs, recipe.design)
     if recipe.method == "simultaneous" or pairs < line.LEAST_PAIRS * len(index):
         return joint
     # Common random numbers already cancel the noise that shared pairs would average down.
-    if site.coupled or (len(index) <= _FEW_COORDINATES and not joint.survey.individual):
+    if site.coupled or len(index) <= _FEW_COORDINATES:
         return _separately(site, index, pairs, recipe)
     return _Automatic(site, joint, recipe)
 
@@ -122,9 +124,12 @@ class _Automatic:
         joint = self._joint
         yield from joint.search(rng)
         # Without noise there is nothing to average, and separate lines are the more exact.
-        if joint.scout.ray.jittered or joint.scout.ray.constant:
+        if joint.scout.ray.deterministic or joint.scout.ray.constant:
             self._separate()
         yield from self._chosen.pilot(rng)
+        if self._chosen is joint and self._lines_promise_more():
+            self._separate()
+            yield from self._chosen.pilot(rng)
 
     def deploy(self, rng: np.random.Generator) -> Rounds:
         return self._chosen.deploy(rng)
@@ -138,9 +143,17 @@ class _Automatic:
     def findings(self) -> Findings:
         return self._chosen.findings()
 
+    def _lines_promise_more(self) -> bool:
+        joint, lines = self._joint, self._joint.survey.lines
+        together = joint.forecast() if len(lines) == len(self.index) else None
+        if together is None:
+            return False
+        apart = sum(own.forecast(joint.left / len(lines))[1] for own in lines)
+        return together > _BREAK_EVEN * apart
+
     def _separate(self) -> None:
         joint, dim = self._joint, len(self.index)
-        if joint.survey.individual and joint.survey.lines:
+        if joint.survey.complete and joint.survey.lines:
             for own, pairs in zip(joint.survey.lines, share(joint.left, dim).tolist(), strict=True):
                 own.pairs = own.ray.spent + pairs
             self._chosen = Coordinatewise(joint.survey.lines)

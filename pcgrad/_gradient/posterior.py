@@ -7,12 +7,13 @@ nothing about the slope, but much about the length scale, and it comes free with
 
 from __future__ import annotations
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pcgrad._gradient.kernel import remainder_covariances
+from pcgrad._gradient.kernel import FAMILY_CHANCES, FAMILY_TRUST, remainder_covariances
 from pcgrad._gradient.profile import Profile
 from pcgrad._typing import Array
 
@@ -22,15 +23,19 @@ _LENGTH_RATIO = 2.0
 _SHORTEST, _LONGEST = 1 / 64, 48.0
 # The prior fades for features finer than this share of the coordinate's typical size.
 _FINE_FEATURE = 1 / 30
-# Two families: a function as rough far away as near, and one that swells with distance, as a
-# polynomial does or a plateau beside a cliff. The second is as a rule the better description.
-_GROWTHS = np.array([0.0, 2.5])
-_GROWTH_ODDS = np.array([1.0, 3.0])
+# A function that let the steps climb this far beyond its typical size has a larger scale than that.
+_FARTHEST_CLIMB = 2000.0
+# It also fades for length scales beyond twice the widest step. The data cannot tell those apart,
+# and their number alone would otherwise vouch for the function's smoothness.
+_UNSEEN_LENGTH = 2.0
 # Amplitudes, in units of the noise of one call, run from 0.2 to 3000 times the largest departure
 # from a line: a cubic needs that much at the longest length scales. The prior fades below 2, since
 # a function that is worth differentiating usually rises above its noise.
 _AMPLITUDE_RATIO = 2.5
 _FAINTEST, _USUAL, _HEADROOM = 0.2, 2.0, 3000.0
+# The chance that the even part simply follows the odd part's family. Symmetry often flattens one
+# of them alone.
+_SAME_FAMILY = 0.2
 # The remainders of p coordinates add up to between p**0.5 and p times one of them.
 _SHARING_POWER = 0.75
 # Steps this far below the shortest length scale are all alike to every model, and are merged.
@@ -42,6 +47,9 @@ _CANCELLATION = 1e-13
 _NEGLIGIBLE = 1e-5
 # Rounds in which coordinates pool their evidence on roughness; more change nothing that matters.
 _POOLING_ROUNDS = 4
+# A model's say in the slope is its probability over this power of its error. At 0, unlikely models
+# that know nothing throw the slope about; at 1 and above, the overconfident ones begin to rule.
+_SAY_POWER = 0.75
 # The error bar is matched to the posterior at this level, the one that is asked for most.
 _MATCHED_LEVEL = 0.95
 # Candidate half-widths for that match, as multiples of the typical model's error.
@@ -66,52 +74,57 @@ class _Fit(NamedTuple):
 class Posterior:
     """What a profile says about the slopes, and where to sample next.
 
-    `size` is the typical size of the coordinate, in steps. A profile of many coordinates takes its
-    prior from `guide`, the posterior along a direction that moves them all.
+    `size` is the typical size of the coordinate and `wall` its distance from a bound, in steps. A
+    profile of many coordinates takes its prior from `guide`, the posterior along a direction that
+    moves them all.
     """
 
-    def __init__(self, profile: Profile, size: float, guide: Posterior | None = None) -> None:
+    def __init__(
+        self, profile: Profile, size: float, wall: float = np.inf, guide: Posterior | None = None
+    ) -> None:
         self.profile = profile
         # Inside, the widest step and the noise there are the units.
         self._top = float(profile.steps[-1])
         self._unit = float(np.sqrt(profile.noise_variance_at(self._top)))
+        size = max(size, self._top / _FARTHEST_CLIMB)
         best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
         shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known / 4) / self._top)
         lengths = 1 / _ladder(1 / _LONGEST, 1 / shortest, _LENGTH_RATIO)
-        self._lengths = np.tile(lengths, len(_GROWTHS))
-        self._growths = np.repeat(_GROWTHS, len(lengths))
+        self._grid, self._lengths = lengths[:, None, None], np.tile(lengths, len(FAMILY_CHANCES))
         steps, odd, self._errors, even = self._scaled_data(shortest * _MERGED_BELOW)
         self._steps = steps
 
         departure = np.abs(odd - steps[:, None] * odd[-1] / steps[-1]).max()
         departure = max(departure, 1.0, 0.0 if even is None else np.ptp(even[0]))
-        per_column = odd.shape[1] ** -0.5
-        amplitudes = _ladder(_FAINTEST * per_column, _HEADROOM * departure, _AMPLITUDE_RATIO)
+        # The noise variance at each length scale: a feature must be told from the noise at its size.
+        self._noise = profile.noise_variance_at(self._lengths * self._top) / self._unit**2
+        faintest = _FAINTEST * np.sqrt(self._noise.min() / odd.shape[1])
+        amplitudes = _ladder(faintest, _HEADROOM * departure, _AMPLITUDE_RATIO)
         self._powers = amplitudes**2
 
         odd_kernel, even_kernel = self._kernels(steps[:, None], steps[None, :])
         self._fit = _regress(odd_kernel, steps, odd, self._errors, self._powers)
-        prior = self._vague_prior(size) if guide is None else self._guided_prior(guide)
+        prior = self._vague_prior(size, wall) if guide is None else self._guided_prior(guide)
         log_prior = np.log(prior)[..., None]
         if even is not None:
             level = np.ones_like(steps)
             fit = _regress(even_kernel, level, even[0][:, None], even[1], self._powers)
-            log_prior = log_prior + fit.log_evidence
+            log_prior = log_prior + _across_families(fit.log_evidence)
         self._weights = _model_weights(log_prior, self._fit.log_evidence)
 
     def slopes(self) -> tuple[Array, Array, Array]:
         """Return each column's slope, its standard error, and the size of its likely bias."""
         fit = self._fit
-        likely = self._weights.max(axis=-1) > _NEGLIGIBLE
-        weights, slopes, precision = self._weights[likely], fit.slope[likely], fit.precision[likely]
+        doubting = self._weights * self._doubt()[:, None, None]
+        doubting /= doubting.sum(axis=(0, 1))
+        likely = np.maximum(self._weights, doubting).max(axis=-1) > _NEGLIGIBLE
+        slopes, precision = fit.slope[likely], fit.precision[likely]
         errors = precision[:, None] ** -0.5
-        # A model that cannot pin the slope down gets less say in it, but not in its error.
-        say = weights / errors
-        say /= say.sum(axis=0)
+        say = _say(self._weights[likely], errors)
         slope = (say * slopes).sum(axis=0)
         sampling = (fit.shrinkage**2 * fit.basis[:, None, :] ** 2).sum(axis=-1)[likely]
         stderr = (np.sqrt(sampling) / precision) @ say
-        total = _matched_error(weights, say, slopes - slope, errors)
+        total = _matched_error(doubting[likely], slopes - slope, errors)
         bias = np.sqrt(np.maximum(total**2 - stderr**2, 0))
         scale = self._unit / self._top
         return slope * scale, stderr * scale, bias * scale
@@ -138,10 +151,17 @@ class Posterior:
         typical = np.exp(np.tensordot(self._weights[..., 0], np.log(square), 2) / 2)
         return np.asarray(typical * self._unit / steps)
 
-    def _vague_prior(self, size: float) -> Array:
-        odds = np.repeat(_GROWTH_ODDS, len(self._lengths) // len(_GROWTHS))
+    def _doubt(self) -> Array:
+        """Return the factors by which the error bar distrusts the models that promise the most."""
+        return np.repeat(FAMILY_TRUST, len(self._grid)) / (1 + self._lengths)
+
+    def _vague_prior(self, size: float, wall: float) -> Array:
+        odds = np.repeat(FAMILY_CHANCES, len(self._grid))
         lengths = odds / (1 + size * _FINE_FEATURE / self._top / self._lengths)
-        return np.outer(lengths, 1 / (1 + _USUAL**2 / self._powers))
+        lengths /= 1 + self._lengths / _UNSEEN_LENGTH
+        # Bounds are often set where a function blows up, which limits its length scale.
+        lengths /= 1 + self._lengths * self._top / wall
+        return np.asarray(lengths[:, None] / (1 + _USUAL**2 * self._noise[:, None] / self._powers))
 
     def _guided_prior(self, guide: Posterior) -> Array:
         """Blur the guide's posterior, with its amplitude shared out among the coordinates."""
@@ -167,8 +187,7 @@ class Posterior:
         return cross, leverage, np.maximum(unexplained, _CANCELLATION * prior)
 
     def _kernels(self, u: Array, v: Array) -> tuple[Array, Array]:
-        lengths = self._lengths[:, None, None]
-        odd, even = remainder_covariances(u / lengths, v / lengths, self._growths[:, None, None])
+        odd, even = remainder_covariances(u / self._grid, v / self._grid)
         return (odd, even) if self.profile.order == 2 else (odd + even, even)
 
     def _scaled_data(self, merged: float) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
@@ -232,6 +251,13 @@ def _regress(kernels: Array, basis: Array, means: Array, errors: Array, powers: 
     )
 
 
+def _across_families(log_evidence: Array) -> Array:
+    """Return the even part's evidence, given that it may be of another family than the odd part."""
+    evidence = np.exp(log_evidence - log_evidence.max()).reshape(len(FAMILY_CHANCES), -1)
+    mixed = _SAME_FAMILY * evidence + (1 - _SAME_FAMILY) * (FAMILY_CHANCES @ evidence)
+    return np.reshape(np.log(mixed + sys.float_info.min), log_evidence.shape)
+
+
 def _normalised(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max(axis=(0, 1)))
     return np.asarray(weights / weights.sum(axis=(0, 1)))
@@ -248,9 +274,14 @@ def _model_weights(log_prior: Array, log_evidence: Array) -> Array:
     return weights
 
 
-def _matched_error(weights: Array, say: Array, offsets: Array, errors: Array) -> Array:
+def _say(weights: Array, errors: Array) -> Array:
+    say = weights / errors**_SAY_POWER
+    return np.asarray(say / say.sum(axis=0))
+
+
+def _matched_error(weights: Array, offsets: Array, errors: Array) -> Array:
     """Return the standard deviation of the normal whose interval holds as much as the mixture's."""
-    typical = np.sqrt((say * (offsets**2 + errors**2)).sum(axis=0))
+    typical = np.sqrt((_say(weights, errors) * (offsets**2 + errors**2)).sum(axis=0))
     widths = _WIDTH_GRID[:, None, None] * typical
     outside = ndtr((offsets - widths) / errors) + ndtr((-offsets - widths) / errors)
     log_tails = np.log(np.maximum((weights * outside).sum(axis=1), _NEGLIGIBLE))

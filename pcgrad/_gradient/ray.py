@@ -21,6 +21,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 _JITTER_FLOOR = 0.5
 # A value rounded to treads of unit rise is off by about this much.
 _TREAD_ERROR = 0.3
+# A difference of fewer rises than this says little about the slope.
+_LEAST_TREADS = 2
 # Stands in for the noise of a function that returns exact zeros; its square is still a float.
 _LEAST_ERROR = 1e-150
 
@@ -37,13 +39,14 @@ class _Rung:
 class Ray:
     """Samples of the function along `signs` in a frame.
 
-    Repeating a deterministic function teaches nothing and hides its round-off. With `jittered`
-    set, the pairs of a rung take different steps instead, which turns round-off into noise.
+    Repeating a deterministic function teaches nothing and hides its round-off. Once `jittered`,
+    the pairs of a rung take different steps instead, which turns round-off into noise.
     """
 
     def __init__(self, frame: Frame, signs: Array) -> None:
         self.frame, self.signs = frame, signs
-        self.jittered = False
+        self.jittered = self.deterministic = False
+        self._rise = 0.0
         self.spent = 0
         self._rungs: dict[float, _Rung] = {}
         self._profile: Profile | None = None
@@ -66,6 +69,10 @@ class Ray:
             room = _KEPT_PAIRS - len(rung.kept)
             rung.kept.extend(zip(plus[:room].tolist(), minus[:room].tolist(), strict=True))
             self._profile = None
+
+    def jitter(self, rise: float = 0.0) -> None:
+        """Vary the steps from now on. `rise` is that of a staircase which noise would hide."""
+        self.jittered, self._rise, self._profile = True, rise, None
 
     def forget(self, wider_than: float = 0.0) -> None:
         """Drop the samples at wide steps, by default all."""
@@ -93,6 +100,14 @@ class Ray:
         values = {value for rung in self._rungs.values() for value in rung.kept[0]}
         return len(values) == 1 and not self.noisy
 
+    @property
+    def least(self) -> float:
+        """The narrowest step worth sampling: on a staircase, one that spans several treads."""
+        if not (rise := self._staircase_rise()):
+            return self.frame.least
+        climbing = [s for s in self.steps if abs(self._rungs[s].odd.mean) >= _LEAST_TREADS * rise]
+        return min(climbing, default=self.steps[-1] / _LEAST_TREADS)
+
     def profile(self) -> Profile:
         """Return the means at each step with their variances."""
         if not self._rungs:
@@ -107,10 +122,10 @@ class Ray:
             [(r.odd.count, r.odd.mean, r.odd.squares, r.even.mean, r.even.squares) for r in rungs]
         ).T
         dof = counts - 1
-        if self.jittered:
+        if self.deterministic:
             odd_noise = noise.roughness_variances(dof, odd_squares)
             even_noise = noise.roughness_variances(dof, even_squares)
-        elif self.frame.site.coupled:
+        elif self.frame.site.coupled or self.jittered:
             odd_noise = noise.random_variances(steps, dof, odd_squares, coupled=True)
             even_noise = noise.pooled_variances(dof, even_squares)
         else:
@@ -119,7 +134,7 @@ class Ray:
             odd_noise = even_noise = noise.random_variances(
                 steps, dof, odd_squares + even_squares, coupled=False
             )
-        floor = self._rounding_error(steps, odd, even, rungs) ** 2
+        floor = self._rounding_error(steps, odd, even) ** 2
         gain = 2 / self.frame.order
         return Profile(
             steps=steps,
@@ -133,16 +148,21 @@ class Ray:
             even_variance=even_noise / counts + floor,
         )
 
-    def _rounding_error(self, steps: Array, odd: Array, even: Array, rungs: list[_Rung]) -> Array:
+    def _kept(self) -> Array:
+        return np.array([pair for step in self.steps for pair in self._rungs[step].kept])
+
+    def _staircase_rise(self) -> float:
+        return noise.staircase_rise(*self._kept().T) if self.deterministic else self._rise
+
+    def _rounding_error(self, steps: Array, odd: Array, even: Array) -> Array:
         """Return the error at each step that no number of replicates averages away."""
-        values = np.array([pair for rung in rungs for pair in rung.kept])
         frame = self.frame
         magnitude = np.abs(even) + np.abs(odd) * (1 + frame.in_steps(np.abs(frame.site.x)) / steps)
         magnitude = np.where(magnitude > 0, magnitude, magnitude.max())
         if not self.jittered:
-            return np.maximum(noise.relative_round_off(values) * magnitude, _LEAST_ERROR)
-        error = np.maximum(np.finfo(float).epsneg * magnitude, _LEAST_ERROR)
-        if rise := noise.staircase_rise(*values.T):
+            return np.maximum(noise.relative_round_off(self._kept()) * magnitude, _LEAST_ERROR)
+        error = np.maximum(np.finfo(float).eps * magnitude, _LEAST_ERROR)
+        if rise := self._staircase_rise():
             treads_crossed = 1 + (1 - _JITTER_FLOOR) * np.abs(odd) / rise
             error = np.maximum(error, _TREAD_ERROR * rise / treads_crossed)
         return np.asarray(error)

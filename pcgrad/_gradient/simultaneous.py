@@ -1,6 +1,6 @@
 """The refined simultaneous estimate: a scale per coordinate, then orthogonal blocks in stages.
 
-One random direction, the scout, finds how far all coordinates can move together. With pairs for
+A scout along a random direction finds how far all coordinates can move together. With pairs for
 several blocks, each coordinate's quotients at several steps then enter the same posterior as a
 line's. With fewer, all go to one step, and the scout vouches for its bias.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from pcgrad._directions import order_at_least
 from pcgrad._gradient.level import Level, LevelFit
-from pcgrad._gradient.line import STAGES, Line, candidate_steps
+from pcgrad._gradient.line import STAGES, Line, best_stage, candidate_steps
 from pcgrad._gradient.posterior import Posterior
 from pcgrad._gradient.procedure import (
     Calibration,
@@ -24,19 +24,15 @@ from pcgrad._gradient.procedure import (
     Rounds,
 )
 from pcgrad._gradient.profile import Profile
+from pcgrad._gradient.scouts import Scouts
 from pcgrad._gradient.site import Site
-from pcgrad._gradient.survey import Survey, random_signs
+from pcgrad._gradient.survey import Survey
 from pcgrad._pilot import PilotDesign, fit_curvature
 from pcgrad._step_rule import difference_mse
 from pcgrad._typing import Array, Indices
 
 # The scout's search and pilot, and a smallest block.
 LEAST_PAIRS = 16
-# The scout's search may take this share of the pairs, or the least that makes a ladder.
-_SEARCH_SHARE, _LEAST_SEARCH = 0.4, 8
-# After a survey the joint step lies between about 1 / sqrt(p), if the function depends on the
-# distance moved, and 1, if it is a sum. The scout starts this far below and stops this far above.
-_BELOW_SURVEY, _ABOVE_SURVEY = 8.0, 4.0
 # Stages pay only if the pilot's blocks leave at least this share of the pairs to them.
 _STAGED_SHARE = 0.6
 # A block has at least this many pairs where steps are compared, to tell its own noise.
@@ -55,36 +51,32 @@ class Simultaneous:
         self._levels: dict[float, Level] = {}
         self._in_blocks = 0
         self._staged = False
-        self.scouts: list[Line] = []
+        self._scouts: Scouts | None = None
 
     @property
     def scout(self) -> Line:
-        if not self.scouts:
+        """The line that stands for all directions."""
+        return self._team.chosen
+
+    @property
+    def _team(self) -> Scouts:
+        if self._scouts is None:
             raise NoUsablePairs
-        return self.scouts[0]
+        return self._scouts
 
     @property
     def left(self) -> int:
         """Pairs not yet spent."""
-        scouted = sum(scout.ray.spent for scout in self.scouts)
+        scouted = 0 if self._scouts is None else self._scouts.spent
         return self.pairs - self.survey.spent - scouted - self._in_blocks
 
     def search(self, rng: np.random.Generator) -> Rounds:
         """Find the scales and the joint step, unless that has been done."""
-        if self.scouts:
-            return
-        yield from self.survey.run(rng)
-        scout = Line(
-            self.survey.frame(), random_signs(len(self.index), rng), self.left, self.design
-        )
-        self.scouts.append(scout)
-        first = None
-        if self.survey.lines:
-            ladder = scout.ladder
-            ladder.size, ladder.span = len(self.index) ** -0.5, 1.0
-            ladder.most = min(ladder.most, _ABOVE_SURVEY)
-            first = ladder.size / _BELOW_SURVEY
-        yield from scout.search(max(int(_SEARCH_SHARE * scout.pairs), _LEAST_SEARCH), first)
+        if self._scouts is None:
+            yield from self.survey.run()
+            surveyed = bool(self.survey.lines)
+            self._scouts = Scouts(self.survey.frame(), self.left, self.design, surveyed, rng)
+            yield from self._scouts.search()
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)
@@ -104,6 +96,12 @@ class Simultaneous:
             spare = self.left - stages_left * self._block
             step = yield from self.scout.verified(self._best_step(), spare)
             yield self._requests(step, self.left // stages_left, rng)
+
+    def forecast(self) -> float | None:
+        """Return the squared error to expect, summed over coordinates, if the pilot can tell."""
+        if not self._staged or self._constant():
+            return None
+        return self._staged_forecast()[1] * float(np.sum(self.scout.ray.frame.scale**-2.0))
 
     def calibration(self) -> Calibration:
         frame, step, dim = self.scout.ray.frame, self._best_step(), len(self.index)
@@ -188,21 +186,22 @@ class Simultaneous:
         """Return a coordinate's share of the bias that the scout's quotient has at `step`."""
         if self.scout.ray.constant:
             return 0.0
-        bias = self.scout.posterior().quotient_bias(np.array([step]))[0]
-        return float(bias) / math.sqrt(len(self.index))
+        return float(self._team.bias(np.array([step]))[0]) / math.sqrt(len(self.index))
+
+    def _staged_forecast(self) -> tuple[float, float]:
+        profile, scout = self._profile(), self.scout
+        return best_stage(self._posterior(profile), self.left, scout.ray.least, scout.ladder.most)
 
     def _best_step(self) -> float:
         scout, pairs = self.scout, max(self.left, 1)
-        least, most = scout.ray.frame.least, scout.ladder.most
+        least, most = scout.ray.least, scout.ladder.most
         if self._staged and not self._constant():
-            profile = self._profile()
-            steps = candidate_steps(profile.steps, least, most)
-            return float(steps[np.argmin(self._posterior(profile).expected_variance(steps, pairs))])
+            return self._staged_forecast()[0]
         if scout.ray.constant:
             return scout.ray.steps[-1]
         profile = scout.ray.profile()
         steps = candidate_steps(profile.steps, least, min(most, profile.steps[-1]))
-        curvature = scout.posterior().quotient_bias(steps) / steps**profile.order
+        curvature = self._team.bias(steps) / steps**profile.order
         noise = len(self.index) * profile.noise_variance_at(steps)
         return float(
             steps[np.argmin(difference_mse(steps, curvature, noise, pairs, profile.order))]

@@ -105,10 +105,14 @@ class Frame:
         return 1 if self.side[0] else 2
 
     @cached_property
+    def room(self) -> float:
+        """The step at which a pair reaches a bound."""
+        return float(np.min(self.site.room(self.side, self.index) / self.scale))
+
+    @cached_property
     def most(self) -> float:
         """The widest step allowed."""
-        most = np.minimum(self.site.most[self.index], self.site.room(self.side, self.index))
-        return float(np.min(most / self.scale))
+        return min(float(np.min(self.site.most[self.index] / self.scale)), self.room)
 
     @cached_property
     def least(self) -> float:

@@ -12,97 +12,120 @@ from pcgrad._gradient.site import Frame, Site
 from pcgrad._pilot import PilotDesign
 from pcgrad._typing import Array, Indices
 
-# The pairs that a ladder usually needs; it may take half as many again.
-_LADDER_PAIRS, _LADDER_LIMIT = 24, 36
-# Each coordinate gets a ladder of its own if that takes at most this share of the pairs.
-_OWN_LADDER_SHARE = 0.35
-# Otherwise coordinates of like magnitude share ladders, with this share of the pairs in all.
-# More groups than 16 tell apart no further magnitudes.
-_GROUP_SHARE, _MAX_GROUPS = 0.15, 16
-# The budget that a group's ladder plans for: it gets two pairs a rung, the least there is.
-_GROUP_PAIRS = 100
+# The pairs that a ladder usually needs, and what it may take if the function is slow to bend.
+_LADDER_PAIRS, _LADDER_LIMIT = 24, 44
+# Every coordinate gets a ladder if that takes at most this share of the pairs.
+_COMPLETE_SHARE = 0.35
+# Otherwise a sample of them does, with this share. It takes three to outvote an odd one, and 16
+# tell all that the magnitudes of x can.
+_SAMPLE_SHARE, _LEAST_SAMPLE, _LARGEST_SAMPLE = 0.25, 3, 16
 # A ladder's best step is off by up to this factor, so smaller differences between scales are noise.
 _SCALE_NOISE = 2.5
+# The best step is usually a quarter of the top rung. One far below that is chasing a fluke, which
+# a line's later stages would correct, but a scale is fixed for good.
+_LEAST_OF_TOP = 1 / 8
 # Magnitudes of x within this factor of the median say nothing about units, and those this far
 # below it are zeros with round-off.
 _MAGNITUDE_NOISE, _NEARLY_ZERO = 30.0, 1e-8
+# Of p coordinates in one unit, about p * r fall below r times the median. Small ones have a unit of
+# their own only if that is less than this share of their number.
+_BY_CHANCE = 0.01
 
 
 class Survey:
-    """Ladders along single coordinates, or along random signs in groups of them."""
+    """Ladders along all the coordinates in `index`, or along a sample of them."""
 
     def __init__(
         self, site: Site, index: Indices, side: Array, pairs: int, design: PilotDesign
     ) -> None:
         self._site, self._index, self._side, self._design = site, index, side, design
-        self.lines: list[Line] = []
-        self.individual = _LADDER_PAIRS * len(index) <= _OWN_LADDER_SHARE * pairs
-        affordable = min(int(_GROUP_SHARE * pairs / _LADDER_PAIRS), _MAX_GROUPS)
-        count = len(index) if self.individual else affordable
-        self._pairs_each = pairs // count if self.individual else _GROUP_PAIRS
-        by_size = np.argsort(site.size[index], kind="stable")
-        wanted = design.delta1 is None and count > 1
-        self._groups = np.array_split(by_size, count) if wanted else []
+        self.complete = _LADDER_PAIRS * len(index) <= _COMPLETE_SHARE * pairs
+        self._places = np.arange(len(index)) if self.complete else self._sample(pairs)
+        if design.delta1 is not None:
+            self._places = self._places[:0]
+        self._pairs_each = max(pairs // len(index), _LADDER_LIMIT)
+        frames = [Frame(site, index[[k]], np.ones(1), side[[k]]) for k in self._places]
+        self.lines = [Line(frame, np.ones(1), self._pairs_each, design) for frame in frames]
 
     @property
     def spent(self) -> int:
         """Pairs that the ladders took."""
         return sum(line.ray.spent for line in self.lines)
 
-    def run(self, rng: np.random.Generator) -> Rounds:
+    def run(self) -> Rounds:
         """Climb all ladders in lockstep."""
-        guess = self._guess()
-        for group in self._groups:
-            index, side = self._index[group], self._side[group]
-            if self.individual:
-                frame, signs = Frame(self._site, index, np.ones(1), side), np.ones(1)
-            else:
-                frame = Frame.fitted(self._site, index, guess[group], side)
-                signs = random_signs(len(group), rng)
-            self.lines.append(Line(frame, signs, self._pairs_each, self._design))
-        allowance = max(int(_OWN_LADDER_SHARE * self._pairs_each), _LADDER_LIMIT)
+        allowance = max(int(_COMPLETE_SHARE * self._pairs_each), _LADDER_LIMIT)
         return together(line.search(allowance) for line in self.lines)
 
     def frame(self) -> Frame:
         """Return the frame in which a step of 1 suits each coordinate on its own."""
-        site, index = self._site, self._index
-        if self._design.delta1 is not None:
-            return Frame.fitted(site, index, self._design.delta1[index], self._side)
         if not self.lines:
-            return Frame.fitted(site, index, self._guess(), self._side)
-        found, limit = np.empty((2, len(index)))
-        unfinished = np.zeros(len(index), dtype=bool)
-        for group, line in zip(self._groups, self.lines, strict=True):
-            scale = line.ray.frame.scale
-            found[group] = line.best_step(line.pairs) * scale
-            limit[group] = line.ladder.most * scale
-            unfinished[group] = not line.ladder.finished()
-        unit = np.ones(len(index)) if site.x_scale is None else site.x_scale[index]
-        relative = found / unit
+            return guessed_frame(self._site, self._index, self._side, self._design)
+        places = self._places
+        found = np.log([scale_of(line) for line in self.lines])
+        # The scales go with the typical sizes or else are all alike, whichever fits better.
+        sizes = np.log(_sizes(self._site, self._index))
+        trends = [sizes] if self._site.x_scale is not None else [np.zeros_like(sizes), sizes]
+        trends = [trend + np.median(found - trend[places]) for trend in trends]
+        logs = min(trends, key=lambda trend: float(np.abs(found - trend[places]).sum()))
+        offsets = found - logs[places]
         # A ladder that ran out of pairs found only a lower limit.
-        relative[unfinished] = np.maximum(relative[unfinished], np.median(relative))
-        pooled = unit * _pull_to_median(relative, _SCALE_NOISE)
-        return Frame.fitted(site, index, np.minimum(pooled, limit), self._side)
+        offsets[[not line.ladder.finished() for line in self.lines] & (offsets < 0)] = 0
+        logs[places] += _discount(offsets, _SCALE_NOISE)
+        scale = np.exp(logs)
+        scale[places] = np.minimum(scale[places], [line.ladder.most for line in self.lines])
+        return Frame.fitted(self._site, self._index, scale, self._side)
 
-    def _guess(self) -> Array:
-        """Return the scales that x itself suggests: one for all, but for glaring differences."""
-        size = self._site.size[self._index]
-        if self._site.x_scale is not None:
-            return size
-        typical = np.median(size)
-        size = np.where(size < _NEARLY_ZERO * typical, typical, size)
-        return _pull_to_median(size, _MAGNITUDE_NOISE)
+    def _sample(self, pairs: int) -> Indices:
+        """Pick coordinates across the range of the typical sizes, and where those are dense."""
+        count = min(int(_SAMPLE_SHARE * pairs / _LADDER_PAIRS), _LARGEST_SAMPLE)
+        if count < _LEAST_SAMPLE:
+            return np.arange(0)
+        logs = np.log(_sizes(self._site, self._index))
+        by_size = np.argsort(logs, kind="stable")
+        spread = (logs[by_size] - logs.min()) / (np.ptp(logs) or 1.0)
+        position = spread + np.linspace(0, 1, len(logs))
+        targets = np.linspace(0, position[-1], count)
+        return np.unique(by_size[np.abs(position - targets[:, None]).argmin(axis=1)])
+
+
+def guessed_frame(site: Site, index: Indices, side: Array, design: PilotDesign) -> Frame:
+    """Return the frame that the settings give, or else the one that x itself suggests.
+
+    That has one scale for all coordinates, but for glaring differences in magnitude.
+    """
+    if design.delta1 is not None:
+        scale = design.delta1[index]
+    elif site.x_scale is not None:
+        scale = site.x_scale[index]
+    else:
+        logs = np.log(_sizes(site, index))
+        scale = np.exp(np.median(logs) + _discount(logs - np.median(logs), _MAGNITUDE_NOISE))
+    return Frame.fitted(site, index, scale, side)
 
 
 def random_signs(count: int, rng: np.random.Generator) -> Array:
-    """Return `count` independent draws of +1 or -1."""
-    return rng.integers(2, size=count) * 2.0 - 1.0
+    """Return `count` independent draws of +1 or -1; for a lone coordinate, +1."""
+    return rng.integers(2, size=count) * 2.0 - 1.0 if count > 1 else np.ones(1)
 
 
-def _pull_to_median(values: Array, factor: float) -> Array:
-    """Replace values within `factor` of the median by it; leave far ones nearly as they are."""
-    logs = np.log(values)
-    centre = np.median(logs)
-    offsets, threshold = logs - centre, math.log(factor)
-    kept = 1 - (threshold / np.maximum(np.abs(offsets), threshold)) ** 4
-    return np.asarray(np.exp(centre + kept * offsets))
+def scale_of(line: Line) -> float:
+    """Return the step that a line's search suggests."""
+    return max(line.best_step(line.pairs), line.ray.steps[-1] * _LEAST_OF_TOP)
+
+
+def _sizes(site: Site, index: Indices) -> Array:
+    """Return the typical sizes, with the median for those where x is merely near zero."""
+    size = site.size[index]
+    if site.x_scale is not None:
+        return size
+    ratio = size / np.median(size)
+    as_small = np.searchsorted(np.sort(ratio), ratio, side="right")
+    by_chance = (ratio * _MAGNITUDE_NOISE < 1) & (len(size) * ratio > _BY_CHANCE * as_small)
+    return np.where(by_chance | (ratio < _NEARLY_ZERO), np.median(size), size)
+
+
+def _discount(offsets: Array, factor: float) -> Array:
+    """Zero the logarithmic offsets that are within `factor`; leave far ones nearly as they are."""
+    threshold = math.log(factor)
+    return np.asarray(offsets * (1 - (threshold / np.maximum(np.abs(offsets), threshold)) ** 4))
