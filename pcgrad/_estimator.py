@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,8 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pcgrad._gradient.driver import Run
-from pcgrad._gradient.job import Job, Key, keys_of, stack
+from pcgrad._gradient.job import Job, Key, stack
+from pcgrad._gradient.procedure import Procedure, Quotients
 from pcgrad._pilot import PILOT_DEFAULTS
 from pcgrad._result import GradientResult
 from pcgrad._typing import Array, RandomStateLike
@@ -167,9 +168,9 @@ class PCGradientEstimator(BaseEstimator):
         points, shape = self._read_points(X, reset=True)
         params = self.get_params(deep=False)
         job = Job(params, points.shape[1])
-        runs = {key: job.start(x) for key, x in zip(keys_of(points), points, strict=True)}
+        runs = job.start(points)
         job.pilot(runs, shape)
-        calibrations = [run.procedure.calibration() for run in runs.values()]
+        calibrations = [cast(Procedure, run.procedure).calibration() for run in runs.values()]
         self.delta_, self.curvature_, self.noise_variance_ = stack(calibrations, shape)
         self._points, self._shape, self._fitted_params, self._runs = points, shape, params, runs
         return self
@@ -191,7 +192,9 @@ class PCGradientEstimator(BaseEstimator):
             Its arrays are shaped like X.
         """
         check_is_fitted(self)
-        return self._estimate(*self._read_or_recall(X))
+        if X is None:
+            return self._estimate(self._points, self._shape)
+        return self._estimate(*self._read_points(X, reset=False))
 
     def predict(self, X: ArrayLike) -> Array:
         """Return ``estimate(X).gradient``. It serves as ``jac=`` for `scipy.optimize.minimize`."""
@@ -215,8 +218,7 @@ class PCGradientEstimator(BaseEstimator):
             seed = np.random.SeedSequence(root_entropy(self.random_state)).spawn(1)[0]
             params = self.get_params(deep=False) | _REFERENCE_DESIGN | {"random_state": seed}
             job = Job(params, points.shape[1])
-            runs = {key: job.start(x) for key, x in zip(keys_of(points), points, strict=True)}
-            reference = job.finish(runs, points.shape).gradient
+            reference = job.finish(job.start(points), points.shape).gradient
         return -float(np.mean((self._estimate(points, points.shape).gradient - reference) ** 2))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -236,14 +238,24 @@ class PCGradientEstimator(BaseEstimator):
         params = self.get_params(deep=False)
         job = Job(params, points.shape[1])
         fitted = self._runs if _same_problem(params, self._fitted_params) else {}
-        runs = {
-            key: copy.deepcopy(fitted[key]) if key in fitted else job.start(x)
-            for key, x in zip(keys_of(points), points, strict=True)
-        }
+        runs = job.start(points)
+        runs |= {key: copy.deepcopy(fitted[key]) for key in runs if key in fitted}
         return job.finish(runs, shape)
 
-    def _read_or_recall(self, X: ArrayLike | None) -> tuple[Array, tuple[int, ...]]:
-        return (self._points, self._shape) if X is None else self._read_points(X, reset=False)
+    def _pilot_of(self, point: int, coordinate: int) -> tuple[Quotients, float, float]:
+        """Return one pilot's quotients, step and curvature, for the calibration plot."""
+        check_is_fitted(self)
+        place = (point, coordinate)
+        for name, index, count in zip(
+            ("point", "coordinate"), place, self._points.shape, strict=True
+        ):
+            if index not in range(count):
+                raise ValueError(
+                    f"{name} must be a whole number from 0 to {count - 1}; got {index!r}."
+                )
+        procedure = cast(Procedure, list(self._runs.values())[point].procedure)
+        step, curvature = (np.atleast_2d(a)[place] for a in (self.delta_, self.curvature_))
+        return procedure.quotients(coordinate), float(step), float(curvature)
 
     def _read_points(self, X: Any, reset: bool) -> tuple[Array, tuple[int, ...]]:
         """Return X as rows of float64, and the shape that results take."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import stdtrit
 
 from pcgrad._typing import Array
@@ -15,7 +15,7 @@ from pcgrad._validation import check_between
 _SHOWN_VALUES = 12
 
 
-def brief(values: Array, digits: int = 4) -> str:
+def brief(values: ArrayLike, digits: int = 4) -> str:
     """Return a short, one-line rendering of an array, with `digits` significant digits."""
     text = np.array2string(
         np.asarray(values),

@@ -35,3 +35,8 @@ def balanced_step(
     size = np.abs(curvature)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return np.where(size == 0, np.inf, (spread / size) ** (1 / (order + 1)))
+
+
+def pairs_factor(error_ratio: float, order: int = 2) -> float:
+    """Return how many times more pairs divide the error at the balanced step by `error_ratio`."""
+    return float(error_ratio ** (2 * (order + 1) / order))

@@ -18,7 +18,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcgrad._step_rule import balanced_step, difference_mse
+from pcgrad._step_rule import balanced_step, difference_mse, pairs_factor
 from pcgrad._typing import Array
 from pcgrad._validation import as_point, check_between, check_choice
 
@@ -114,11 +114,10 @@ def required_budget(
     >>> required_budget(curvature=5.0, noise_variance=0.05, rmse=0.05)
     5198
     """
-    target = check_between("rmse", rmse, 0, math.inf) ** 2
-    one_pair = oracle_mse(curvature, noise_variance, 2, method=method, scheme=scheme)
-    order = _bias_order(scheme)
+    target = check_between("rmse", rmse, 0, math.inf)
+    one_pair = math.sqrt(oracle_mse(curvature, noise_variance, 2, method=method, scheme=scheme))
     least = np.size(curvature) if method == "coordinate" else 1
-    return 2 * max(math.ceil((one_pair / target) ** ((order + 1) / order)), least)
+    return 2 * max(math.ceil(pairs_factor(one_pair / target, _bias_order(scheme))), least)
 
 
 def minimax_step(max_curvature: float, max_noise_variance: float, budget: float) -> float:

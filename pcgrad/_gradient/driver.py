@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcgrad._evaluation import Evaluator
-from pcgrad._gradient.procedure import NoUsablePairs, Procedure, Request, Rounds
+from pcgrad._gradient.procedure import NoUsablePairs, Request, Rounds, Sampler
 
 # A batch holds at most this many pairs and about this many coordinates, 32 MB of them: large
 # enough to hide a dispatch, and small enough to stay in memory several times over.
@@ -23,7 +23,7 @@ _CALLS_TO_JUDGE = 50
 class Run:
     """One point's procedure with its calls so far. Probes of the domain's edge are no faults."""
 
-    procedure: Procedure
+    procedure: Sampler
     nfev: int = 0
     n_failed: int = 0
     trials: int = 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ from pcgrad._box import Box
 from pcgrad._evaluation import Evaluator, Progress, UserFunction
 from pcgrad._gradient.driver import Phase, Run, drive
 from pcgrad._gradient.plan import Recipe, plan
-from pcgrad._gradient.procedure import NoUsablePairs
+from pcgrad._gradient.procedure import NoUsablePairs, Sampler
 from pcgrad._gradient.site import SIDES, Site
 from pcgrad._pilot import PilotDesign
 from pcgrad._result import GradientResult, brief
@@ -37,7 +37,7 @@ _PHASES = ("pilot", "deploy")
 _SHOW_SECONDS = 0.2
 
 
-def keys_of(points: Array) -> list[Key]:
+def _keys(points: Array) -> list[Key]:
     """Name each row, so that its random streams do not depend on the other rows."""
     seen: Counter[bytes] = Counter()
     keys = []
@@ -50,10 +50,14 @@ def keys_of(points: Array) -> list[Key]:
 
 
 class Job:
-    """The estimator's parameters, checked for points of `dim` coordinates."""
+    """The estimator's parameters, checked for points of `dim` coordinates.
 
-    def __init__(self, params: Mapping[str, Any], dim: int) -> None:
+    `said` holds the kinds of warning that the user has had already, and is added to.
+    """
+
+    def __init__(self, params: Mapping[str, Any], dim: int, said: set[str] | None = None) -> None:
         self._dim = dim
+        self._said = set() if said is None else said
         self._recipe = Recipe(
             check_count("budget", params["budget"]),
             check_choice("method", params["method"], ("auto", "coordinate", "simultaneous")),
@@ -71,26 +75,31 @@ class Job:
         self._verbose = check_flag("verbose", params["verbose"])
         self._entropy = root_entropy(params["random_state"])
 
-    def start(self, point: Array) -> Run:
-        """Return a run that has made no call yet."""
+    def start(
+        self, points: Array, planner: Callable[[Site, Recipe], Sampler] = plan
+    ) -> dict[Key, Run]:
+        """Return a run for each row, with no call made yet."""
         coupled = self._function.crn
-        site = Site(point, self._box, self._x_scale, *self._limits, self._scheme, coupled)
-        return Run(plan(site, self._recipe))
+        sites = (
+            Site(x, self._box, self._x_scale, *self._limits, self._scheme, coupled) for x in points
+        )
+        runs = (Run(planner(site, self._recipe)) for site in sites)
+        return dict(zip(_keys(points), runs, strict=True))
 
     def pilot(self, runs: Mapping[Key, Run], shape: tuple[int, ...]) -> None:
         """Run the pilots of new runs."""
         with self._session(list(runs.values()), shape, total=None) as advance:
             advance("pilot", runs)
-        _report(list(runs.values()), known=set())
+        _report(list(runs.values()), self._said)
 
     def finish(self, runs: Mapping[Key, Run], shape: tuple[int, ...]) -> GradientResult:
         """Run the pilots that are missing, spend the rest of the budget, and return the result."""
         everything = list(runs.values())
-        known = set(_remarks([run for run in everything if run.nfev]))
+        self._said.update(_remarks([run for run in everything if run.nfev]))
         with self._session(everything, shape, len(runs) * self._recipe.budget) as advance:
             advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
             advance("deploy", runs)
-        _report(everything, known)
+        _report(everything, self._said)
         return _result(everything, shape)
 
     @contextmanager
@@ -103,7 +112,7 @@ class Job:
         def show() -> None:
             nonlocal shown
             if progress.enabled and time.monotonic() > shown + _SHOW_SECONDS:
-                so_far = _result_so_far(runs[:1], (self._dim,))
+                so_far = _result_so_far(runs[:1], (-1,))
                 if so_far is not None:
                     progress.show(f"gradient={brief(so_far.gradient)}")
                     shown = time.monotonic()
@@ -177,8 +186,9 @@ def _remarks(runs: Sequence[Run]) -> dict[str, str]:
     return remarks
 
 
-def _report(runs: Sequence[Run], known: set[str]) -> None:
+def _report(runs: Sequence[Run], said: set[str]) -> None:
     """Warn once of all that has not been said before."""
-    news = [text for kind, text in _remarks(runs).items() if kind not in known]
+    news = {kind: text for kind, text in _remarks(runs).items() if kind not in said}
+    said.update(news)
     if news:
-        warn(" ".join(news))
+        warn(" ".join(news.values()))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcgrad._gradient.ladder import Ladder
 from pcgrad._gradient.posterior import Posterior
-from pcgrad._gradient.procedure import Asking, Calibration, Estimate, Findings, Rounds
+from pcgrad._gradient.procedure import Asking, Calibration, Estimate, Findings, Quotients, Rounds
 from pcgrad._gradient.ray import Ray
 from pcgrad._gradient.site import Frame
 from pcgrad._pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
@@ -67,7 +67,7 @@ def best_stage(
 class Line:
     """Estimates the slope along `signs` in a frame, with `pairs` pairs in all.
 
-    As a `Procedure` it needs a frame of one coordinate. With more, it surveys a direction.
+    As a `Procedure` it needs a frame of one coordinate with a scale of 1.
     """
 
     def __init__(self, frame: Frame, signs: Array, pairs: int, design: PilotDesign) -> None:
@@ -174,20 +174,24 @@ class Line:
         return self.forecast(pairs)[0]
 
     def calibration(self) -> Calibration:
-        profile, scale = self.ray.profile(), self.ray.frame.scale
+        profile = self.ray.profile()
         step = self.best_step(self.left)
         # B describes the function near the point, so the widest rungs of the search stay out.
         near = max(int(np.searchsorted(profile.steps, 2 * DELTA1_OVER_BEST * step, "right")), 2)
         weights = profile.odd_variance.min() / profile.odd_variance[:near]
         curvature = fit_curvature(profile.steps[:near], weights, profile.odd[:near], profile.order)
-        noise = np.array([self.noise_variance(step)])
-        return Calibration(step * scale, curvature / scale ** (profile.order + 1), noise)
+        return Calibration(np.array([step]), curvature, np.array([self.noise_variance(step)]))
 
     def estimate(self) -> Estimate:
-        profile, scale = self.ray.profile(), self.ray.frame.scale
+        """Return the estimate of the change per unit of step."""
+        profile = self.ray.profile()
         slope, stderr, bias = np.zeros((3, 1)) if self.ray.constant else self.posterior().slopes()
-        step = profile.busiest_step * scale
-        return Estimate(slope / scale, stderr / scale, bias / scale, step, np.array([profile.dof]))
+        return Estimate(
+            slope, stderr, bias, np.array([profile.busiest_step]), np.array([profile.dof])
+        )
+
+    def quotients(self, coordinate: int) -> Quotients:
+        return self.ray.profile().quotients(0, 1.0)
 
     def findings(self) -> Findings:
         scale = self.ray.frame.scale

@@ -15,6 +15,7 @@ from pcgrad._gradient.procedure import (
     Estimate,
     Findings,
     NoUsablePairs,
+    Quotients,
     Request,
     Rounds,
 )
@@ -64,7 +65,9 @@ class _Sample(Request):
         moments = self.differences
         offset = (moments.mean - self.means) * (moments.mean + self.means)
         spread = np.maximum(moments.squares + moments.count * offset, 0)
-        return spread / (moments.count - 1) if len(offset) > 1 else np.array([moments.variance])
+        return (
+            spread / max(moments.count - 1, 1) if len(offset) > 1 else np.array([moments.variance])
+        )
 
     def points(self, start: int, stop: int) -> Array:
         return self.frame.pairs(self._signs(start, stop), self.step, stop - start)
@@ -147,6 +150,13 @@ class PaperEstimate:
 
     def findings(self) -> Findings:
         return Findings(self._edge * self.frame.scale, np.zeros(len(self.index)))
+
+    def quotients(self, coordinate: int) -> Quotients:
+        column, samples = int(np.searchsorted(self.index, coordinate)), self._pilot[::-1]
+        steps = np.array([sample.step for sample in samples]) * self.frame.scale[column]
+        means = np.array([sample.means[column] for sample in samples])
+        errors = np.sqrt([s.variances[column] / s.differences.count for s in samples])
+        return Quotients(steps, means / steps, errors / steps, self.frame.order)
 
     def _search(self, rng: np.random.Generator) -> Asking[float]:
         """Return a delta1 from the scale search, whose samples serve nothing else."""

@@ -10,7 +10,15 @@ from pcgrad._gradient import line, paper, simultaneous
 from pcgrad._gradient.coordinatewise import Coordinatewise
 from pcgrad._gradient.line import Line
 from pcgrad._gradient.paper import PaperEstimate
-from pcgrad._gradient.procedure import Calibration, Estimate, Findings, Parts, Procedure, Rounds
+from pcgrad._gradient.procedure import (
+    Calibration,
+    Estimate,
+    Findings,
+    Parts,
+    Procedure,
+    Quotients,
+    Rounds,
+)
 from pcgrad._gradient.simultaneous import Simultaneous
 from pcgrad._gradient.site import NO_ROOM, Frame, Site
 from pcgrad._gradient.survey import guessed_frame
@@ -142,6 +150,9 @@ class _Automatic:
 
     def findings(self) -> Findings:
         return self._chosen.findings()
+
+    def quotients(self, coordinate: int) -> Quotients:
+        return self._chosen.quotients(coordinate)
 
     def _lines_promise_more(self) -> bool:
         joint, lines = self._joint, self._joint.survey.lines

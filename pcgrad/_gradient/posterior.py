@@ -96,7 +96,7 @@ class Posterior:
 
         departure = np.abs(odd - steps[:, None] * odd[-1] / steps[-1]).max()
         departure = max(departure, 1.0, 0.0 if even is None else np.ptp(even[0]))
-        # The noise variance at each length scale: a feature must be told from the noise at its size.
+        # The noise variance at each length scale: a feature competes with the noise at its size.
         self._noise = profile.noise_variance_at(self._lengths * self._top) / self._unit**2
         faintest = _FAINTEST * np.sqrt(self._noise.min() / odd.shape[1])
         amplitudes = _ladder(faintest, _HEADROOM * departure, _AMPLITUDE_RATIO)
@@ -115,8 +115,7 @@ class Posterior:
     def slopes(self) -> tuple[Array, Array, Array]:
         """Return each column's slope, its standard error, and the size of its likely bias."""
         fit = self._fit
-        doubting = self._weights * self._doubt()[:, None, None]
-        doubting /= doubting.sum(axis=(0, 1))
+        doubting = self._doubting_weights()
         likely = np.maximum(self._weights, doubting).max(axis=-1) > _NEGLIGIBLE
         slopes, precision = fit.slope[likely], fit.precision[likely]
         errors = precision[:, None] ** -0.5
@@ -148,12 +147,14 @@ class Posterior:
         residuals = fit.residuals[:, None, :, 0] - correction
         mean = self._powers[:, None] * ((fit.shrinkage * residuals) @ cross)
         square = mean**2 + unexplained + (leverage - scaled) ** 2 / fit.precision[..., None]
-        typical = np.exp(np.tensordot(self._weights[..., 0], np.log(square), 2) / 2)
+        typical = np.tensordot(self._doubting_weights()[..., 0], square**0.25, 2) ** 2
         return np.asarray(typical * self._unit / steps)
 
-    def _doubt(self) -> Array:
-        """Return the factors by which the error bar distrusts the models that promise the most."""
-        return np.repeat(FAMILY_TRUST, len(self._grid)) / (1 + self._lengths)
+    def _doubting_weights(self) -> Array:
+        """Return the weights for error bars, which distrust the models that promise the most."""
+        trust = np.repeat(FAMILY_TRUST, len(self._grid)) / (1 + self._lengths)
+        weights = self._weights * trust[:, None, None]
+        return np.asarray(weights / weights.sum(axis=(0, 1)))
 
     def _vague_prior(self, size: float, wall: float) -> Array:
         odds = np.repeat(FAMILY_CHANCES, len(self._grid))

@@ -73,22 +73,38 @@ class Findings(NamedTuple):
     constant: Array
 
 
-class Procedure(Protocol):
-    """Estimates the partial derivatives in the coordinates `index`, within a budget."""
+class Quotients(NamedTuple):
+    """One coordinate's difference quotients at ascending steps, with their standard errors."""
 
-    @property
-    def index(self) -> Indices: ...
+    steps: Array
+    quotients: Array
+    errors: Array
+    # The power of the step in their bias.
+    order: int
+
+
+class Sampler(Protocol):
+    """Estimates some slopes at a point, within a budget."""
 
     def pilot(self, rng: np.random.Generator) -> Rounds: ...
 
     def deploy(self, rng: np.random.Generator) -> Rounds: ...
 
-    def calibration(self) -> Calibration: ...
-
     def estimate(self) -> Estimate:
         """Return the estimate from the values so far; raise `NoUsablePairs` if there are none."""
 
     def findings(self) -> Findings: ...
+
+
+class Procedure(Sampler, Protocol):
+    """A sampler whose slopes are the partial derivatives in the ascending coordinates `index`."""
+
+    @property
+    def index(self) -> Indices: ...
+
+    def calibration(self) -> Calibration: ...
+
+    def quotients(self, coordinate: int) -> Quotients: ...
 
 
 class NoUsablePairs(RuntimeError):
@@ -142,6 +158,9 @@ class Parts:
 
     def findings(self) -> Findings:
         return Findings(*merge(self._indices(), [part.findings() for part in self.parts]))
+
+    def quotients(self, coordinate: int) -> Quotients:
+        return next(part for part in self.parts if coordinate in part.index).quotients(coordinate)
 
     def _indices(self) -> list[Indices]:
         return [part.index for part in self.parts]

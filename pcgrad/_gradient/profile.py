@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcgrad._gradient.procedure import Quotients
 from pcgrad._typing import Array
 
 
@@ -33,6 +34,12 @@ class Profile:
     def busiest_step(self) -> float:
         """The step with the most pairs."""
         return float(self.steps[np.argmax(self.counts)])
+
+    def quotients(self, column: int, scale: float) -> Quotients:
+        """Return a column's quotients, for a coordinate that a step of 1 moves by `scale`."""
+        steps = self.steps * scale
+        errors = np.sqrt(self.odd_variance) / steps
+        return Quotients(steps, self.odd[:, column] / steps, errors, self.order)
 
     def pair_variance_at(self, steps: Array | float) -> Array:
         """Interpolate the variance of one pair, holding it level beyond the steps sampled."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.special import fdtri
 
 from pcgrad._directions import order_at_least
 from pcgrad._gradient.level import Level, LevelFit
@@ -20,6 +21,7 @@ from pcgrad._gradient.procedure import (
     Estimate,
     Findings,
     NoUsablePairs,
+    Quotients,
     Request,
     Rounds,
 )
@@ -37,6 +39,9 @@ LEAST_PAIRS = 16
 _STAGED_SHARE = 0.6
 # A block has at least this many pairs where steps are compared, to tell its own noise.
 _LEAST_BLOCK = 12
+# Mixed third derivatives leave residuals as well as bias. On a ridge, which scouts can miss, the
+# squared bias is this multiple of the residual variance. Noise alone passes for them this often.
+_BIAS_PER_RESIDUAL, _FALSE_EXCESS = 1.5, 0.02
 
 
 class Simultaneous:
@@ -127,7 +132,7 @@ class Simultaneous:
         else:
             slopes = profile.odd[0] / step
             stderr = np.full(dim, math.sqrt(profile.odd_variance[0]) / step)
-            bias = np.full(dim, self._scouted_bias(step))
+            bias = np.full(dim, max(self._scouted_bias(step), self._residual_bias(profile)))
         dof = np.full(dim, profile.dof)
         return Estimate(slopes / scale, stderr / scale, bias / scale, step * scale, dof)
 
@@ -137,6 +142,15 @@ class Simultaneous:
             places = np.searchsorted(self.index, line.index)
             edge[places] = np.minimum(edge[places], line.findings().edge)
         return Findings(edge, np.full(len(self.index), float(self._constant())))
+
+    def quotients(self, coordinate: int) -> Quotients:
+        if not self._staged:
+            raise ValueError(
+                "This pilot has too few pairs to give each coordinate quotients of its own. Raise "
+                'budget, or use method="coordinate".'
+            )
+        column = int(np.searchsorted(self.index, coordinate))
+        return self._profile().quotients(column, float(self.scout.ray.frame.scale[column]))
 
     def _requests(self, step: float, pairs: int, rng: np.random.Generator) -> list[Request]:
         if step not in self._levels:
@@ -187,6 +201,13 @@ class Simultaneous:
         if self.scout.ray.constant:
             return 0.0
         return float(self._team.bias(np.array([step]))[0]) / math.sqrt(len(self.index))
+
+    def _residual_bias(self, profile: Profile) -> float:
+        """Return the bias per coordinate implied by residuals that are too large to be noise."""
+        scouted, step = self.scout.ray.profile(), float(profile.steps[0])
+        noise = scouted.pair_variance_at(step) * fdtri(profile.dof, scouted.dof, 1 - _FALSE_EXCESS)
+        excess = max(float(profile.pair_variance[0] - noise), 0.0)
+        return math.sqrt(_BIAS_PER_RESIDUAL * excess / len(self.index)) / step
 
     def _staged_forecast(self) -> tuple[float, float]:
         profile, scout = self._profile(), self.scout

@@ -1,0 +1,201 @@
+"""Plots of pcgrad's results. They need matplotlib, which the ``plot`` extra installs.
+
+As with scikit-learn's displays, each function draws on `ax`, or on a new figure, and returns an
+object that holds the axes and the artists.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pcgrad._check import GradientCheck
+from pcgrad._estimator import PCGradientEstimator
+from pcgrad._result import GradientResult
+from pcgrad._typing import Array
+
+__all__ = ["Display", "plot_calibration", "plot_check", "plot_gradient", "plot_optimization"]
+
+# The fit is drawn up to this multiple of the chosen step, and the axis starts this far below it.
+_FIT_REACH, _AXIS_REACH = 4.0, 30.0
+# Enough points for a smooth curve.
+_CURVE_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Display:
+    """What a plot drew.
+
+    Attributes
+    ----------
+    ax_ : matplotlib.axes.Axes
+    figure_ : matplotlib.figure.Figure
+    artists_ : dict
+        The artists, under the names that the plotting function lists.
+    """
+
+    ax_: Any
+    figure_: Any
+    artists_: dict[str, Any]
+
+
+def plot_calibration(
+    estimator: PCGradientEstimator, *, coordinate: int = 0, point: int = 0, ax: Any = None
+) -> Display:
+    """Plot a pilot's difference quotients against the step, with the fit and the chosen step.
+
+    On the left the noise rules, and on the right the bias. Bars are two standard errors. It makes
+    no calls.
+
+    Parameters
+    ----------
+    estimator : PCGradientEstimator
+        A fitted one.
+    coordinate, point : int, default 0
+        Which partial derivative, and at which of the fitted points.
+    ax : matplotlib.axes.Axes or None
+
+    Returns
+    -------
+    Display
+        With the artists "quotients", "fit" and "step".
+    """
+    pilot, step, curvature = estimator._pilot_of(point, coordinate)
+    ax = _axes(ax)
+    near = pilot.steps <= max(_FIT_REACH * step, pilot.steps[0])
+    corrected = pilot.quotients - curvature * pilot.steps**pilot.order
+    errors = np.maximum(pilot.errors, np.finfo(float).tiny)[near]
+    slope = np.average(corrected[near], weights=(errors.min() / errors) ** 2)
+    shown = pilot.steps >= min(step / _AXIS_REACH, pilot.steps[-1])
+    grid = np.geomspace(min(pilot.steps[shown][0], step), _FIT_REACH * step, _CURVE_POINTS)
+    grid = grid[grid <= max(pilot.steps[-1], step)]
+    artists = {
+        "quotients": ax.errorbar(
+            pilot.steps[shown],
+            pilot.quotients[shown],
+            2 * pilot.errors[shown],
+            fmt="o",
+            label="pilot",
+        ),
+        "fit": ax.plot(grid, slope + curvature * grid**pilot.order, label="fit")[0],
+        "step": ax.axvline(step, color="gray", linestyle="--", label=f"chosen step, {step:.2g}"),
+    }
+    ax.set(xscale="log", xlabel="step", ylabel="difference quotient")
+    ax.legend()
+    return Display(ax, ax.figure, artists)
+
+
+def plot_gradient(
+    result: GradientResult, *, level: float = 0.95, point: int = 0, ax: Any = None
+) -> Display:
+    """Plot each partial derivative with its confidence interval.
+
+    Parameters
+    ----------
+    result : GradientResult
+    level : float in (0, 1), default 0.95
+    point : int, default 0
+        The row to plot, if the result holds several points.
+    ax : matplotlib.axes.Axes or None
+
+    Returns
+    -------
+    Display
+        With the artists "gradient" and "zero".
+    """
+    ax = _axes(ax)
+    values = np.atleast_2d(result.gradient)[point]
+    artists = {
+        "gradient": _intervals(ax, values, np.atleast_2d(_half_widths(result, level))[point]),
+        "zero": ax.axhline(0, color="gray", linewidth=0.8),
+    }
+    ax.set(xlabel="coordinate", ylabel=f"partial derivative, with {100 * level:g}% interval")
+    return Display(ax, ax.figure, artists)
+
+
+def plot_optimization(result: Any, *, ax: Any = None) -> Display:
+    """Plot the estimated value at each iterate of a `PCSPSA` run against the calls spent.
+
+    The band is two standard errors.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From `PCSPSA` or `PCSPSAOptimizer`.
+    ax : matplotlib.axes.Axes or None
+
+    Returns
+    -------
+    Display
+        With the artists "value", "band" and "result".
+    """
+    if "history" not in result:
+        raise ValueError("result has no history: pass the result of PCSPSA or PCSPSAOptimizer.")
+    ax = _axes(ax)
+    calls, value, error = (result.history[name] for name in ("nfev", "fun", "fun_stderr"))
+    (line,) = ax.plot(calls, value, ".-", label="iterates")
+    band = ax.fill_between(
+        calls, value - 2 * error, value + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0
+    )
+    label = f"result, {result.fun:.4g} ± {2 * result.fun_stderr:.2g}"
+    final = ax.errorbar(result.nfev, result.fun, 2 * result.fun_stderr, fmt="o", label=label)
+    ax.set(xlabel="calls", ylabel="estimated value")
+    ax.legend()
+    return Display(ax, ax.figure, {"value": line, "band": band, "result": final})
+
+
+def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> Display:
+    """Plot how far each claimed derivative lies from the measured one, with the interval.
+
+    An interval that misses zero marks a disagreement.
+
+    Parameters
+    ----------
+    check : GradientCheck
+    level : float in (0, 1), default 0.95
+    ax : matplotlib.axes.Axes or None
+
+    Returns
+    -------
+    Display
+        With the artists "differences", "zero" and "worst".
+    """
+    ax = _axes(ax)
+    differences = check.claimed - check.measured.gradient
+    by_coordinate = check.n_directions is None
+    worst = check.worst_coordinates if by_coordinate and not check else check.worst_coordinates[:0]
+    artists = {
+        "differences": _intervals(ax, differences, _half_widths(check.measured, level)),
+        "zero": ax.axhline(0, color="gray", linewidth=0.8),
+        "worst": ax.plot(worst, differences[worst], "o", color="tab:red", zorder=3)[0],
+    }
+    ax.set(
+        xlabel="coordinate" if by_coordinate else "random direction",
+        ylabel="claimed minus measured",
+        title=f"{check.verdict}: relative error {check.relative_error:.2g}",
+    )
+    return Display(ax, ax.figure, artists)
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("pcgrad's plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(layout="constrained")[1]
+
+
+def _half_widths(result: GradientResult, level: float) -> Array:
+    low, high = result.confidence_interval(level)
+    return (high - low) / 2
+
+
+def _intervals(ax: Any, values: Array, half_widths: Array) -> Any:
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax.errorbar(
+        np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
+    )
