@@ -25,7 +25,7 @@ BBOB_SOLVERS, BBOB_DIMENSIONS, BBOB_INSTANCES = (
 
 def compare(options: argparse.Namespace, cache: Cache) -> None:
     """Print the gap of every solver on every problem."""
-    problems = PROBLEMS[3:6] if options.quick else PROBLEMS
+    problems = PROBLEMS[3:4] if options.quick else PROBLEMS
     solvers = ("pcspsa", "nelder_mead") if options.quick else SOLVERS
     gaps: dict[str, dict[str, float]] = {problem.name: {} for problem in problems}
     for problem in problems:

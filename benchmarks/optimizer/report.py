@@ -74,8 +74,8 @@ def plot_convergence(curves: Curves, path: Path) -> None:
     from matplotlib.ticker import NullFormatter
 
     figure = Figure(figsize=(10, 7), layout="constrained")
-    panels = figure.subplots(3, 4).ravel()
-    for panel, (name, lines) in zip(panels, curves.items(), strict=False):
+    panels = [figure.add_subplot(3, 4, index + 1) for index in range(len(curves))]
+    for panel, (name, lines) in zip(panels, curves.items(), strict=True):
         for solver, points in lines.items():
             width = 2.2 if solver == "pcspsa" else 1.1
             panel.loglog(*np.transpose(points), ".-", label=solver, linewidth=width)

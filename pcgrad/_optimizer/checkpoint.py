@@ -11,7 +11,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 import zipfile
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -82,7 +81,7 @@ def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
     target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    draft = target.with_name(f".{target.name}.tmp")
     try:
         with draft.open("wb") as file:
             np.savez(file, header=text, numbers=np.concatenate(numbers.parts))

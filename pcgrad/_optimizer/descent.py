@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcgrad._optimizer.frame import MOST_SHRINK, Frame
-from pcgrad._optimizer.layout import Layout, plan_round, round_size
+from pcgrad._optimizer.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.model import Advice, Question
 from pcgrad._optimizer.noise import (
     Noise,
@@ -39,6 +39,8 @@ _RESOLUTION = 1e-12
 # Tied values may be a lull between rare events, so they must last for this share of the budget,
 # or for this many pairs, to end the run.
 _TIES_SHARE, _MOST_TIES = 0.1, 500
+# The run may be in a curved valley, so the decrease that remains allows for this many such moves.
+_MOVES_TO_COME = 15
 # A round has failed if no more than this share of its pairs worked.
 _FAILED = 0.2
 # Stands in for round-off where all values are zero. Its square root can still be cubed.
@@ -135,7 +137,9 @@ class Descent:
         advice = self._advance(problem, noise, floor, plan.pairs)
         idle = noise.absent and (are_equal(finite) or self._is_negligible(problem, advice, floor))
         self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
-        factor = self.frame.growth(advice, noise, accepted, worked, plan.pairs / total)
+        factor = self.frame.growth(
+            advice, noise, accepted, worked, plan.pairs / min(total, AMPLE_PAIRS)
+        )
         pooled = self.settled_pairs + plan.pairs
         self._rescale(self.frame.recalibrate(problem, self.x, advice, factor, pooled))
         return noise, accepted
@@ -199,10 +203,7 @@ class Descent:
         if not (advice.under_way or noise.absent):
             self.settled_pairs += pairs
             self.radius = min(radius, max(1.0, radius / 2))
-        # A move that the radius cut short says nothing of how far the minimum is.
-        cut_short = advice.length > radius / 2
-        gap = math.inf if cut_short else advice.gain + _SIGNIFICANT * advice.regret
-        self.gaps = [*self.gaps[1:], gap]
+        self.gaps = [*self.gaps[1:], _gap(advice, radius)]
         return advice
 
     def _is_negligible(self, problem: Problem, advice: Advice, floor: float) -> bool:
@@ -214,3 +215,11 @@ class Descent:
     def _rescale(self, growth: float) -> None:
         """Keep the lengths the same in x, after the frame has grown by the factor `growth`."""
         self.radius, self.length = max(self.radius / growth, _LEAST_RADIUS), self.length / growth
+
+
+def _gap(advice: Advice, radius: float) -> float:
+    """Return a cautious estimate of the decrease that remains."""
+    if advice.length > radius / 2:
+        # A move that the radius cut short says nothing of how far the minimum is.
+        return math.inf
+    return _MOVES_TO_COME * advice.gain + _SIGNIFICANT * advice.regret

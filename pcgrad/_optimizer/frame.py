@@ -76,7 +76,7 @@ class Frame:
         """Return the factor on the reach, after a round that cost the share `spent` of all."""
         widen = self.widen
         if advice.faint and np.median(self.widths / self.first_widths) > 1 / _MOST_WIDEN:
-            widen = min(widen, 2 ** (_FAINT_DOUBLINGS * spent))
+            widen = min(widen, 2 ** min(_FAINT_DOUBLINGS * spent, 1))
         factor = min(max(advice.headroom, MOST_SHRINK), widen)
         low, high = (_CONVERGING, _MOST_WIDEN) if accepted else (_STUCK, 1.0)
         following = min(max(advice.length, low), high)

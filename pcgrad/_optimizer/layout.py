@@ -15,15 +15,18 @@ from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.secant_model import SecantModel
 from pcgrad._typing import Array
 
+# A larger budget sets the pace no differently: it may only be there to let `tol` end the run.
+AMPLE_PAIRS = 20_000
 # A usual round has this many pairs, so that a parallel dispatch pays for itself; and in many
 # dimensions, this many per orthogonal block, which leaves room for the pilot and the centre.
 _USUAL_PAIRS, _PER_BLOCK = 16, 1.4
 # A small budget is cut into this many rounds, of no fewer pairs than the least.
 _LEAST_ROUNDS, LEAST_PAIRS = 8, 4
-# Under a faint signal it is cut into at most this many, since smaller rounds would only wander.
-_FAINT_ROUNDS = 40
-# Once noise limits the progress, each round adds this share to the calls spent in that state.
-_GROWTH = 0.15
+# Under a faint signal a round takes at least this share, since smaller ones would only wander.
+_FAINT_SHARE = 1 / 40
+# Once noise limits the progress, each round adds the first share to the pairs spent in that state,
+# up to so many pairs, and then the second share, with which 40 rounds still hold nine tenths.
+_EARLY_GROWTH, _EARLY_PAIRS, _LATE_GROWTH = 0.15, 128, 0.06
 # The share of a round's pairs that sit at its centre, to measure the noise and the value there,
 # and the most distinct ones that it takes.
 _CENTRE_SHARE, _MOST_CENTRES = 0.1, 13
@@ -46,9 +49,10 @@ class Layout:
 def round_size(dim: int, total: int, left: int, settled: int, faint: bool) -> int:
     """Return the pairs of the next round, from those in all, `left`, and spent while `settled`."""
     usual = max(_USUAL_PAIRS, math.ceil(_PER_BLOCK * order_at_least(dim + 1)))
-    pairs = max(min(usual, total // _LEAST_ROUNDS), LEAST_PAIRS, int(_GROWTH * settled))
+    grown = max(min(_EARLY_GROWTH * settled, _EARLY_PAIRS), _LATE_GROWTH * settled)
+    pairs = max(min(usual, total // _LEAST_ROUNDS), LEAST_PAIRS, int(grown))
     if faint:
-        pairs = max(pairs, total // _FAINT_ROUNDS)
+        pairs = max(pairs, int(_FAINT_SHARE * min(total, AMPLE_PAIRS)))
     return left if left < pairs + max(LEAST_PAIRS, pairs // 4) else pairs
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from pcgrad._optimizer.noise import Noise
 from pcgrad._typing import Array
 
-# At a minimum the promise of a move is about its regret. Chance does not make it this many times.
-_UNDER_WAY = 10.0
+# At a minimum a move promises at most about its regret, and rarely this many times that.
+_UNDER_WAY = 2.0
 
 
 @dataclass(frozen=True)
@@ -79,5 +79,5 @@ class Advice:
 
     @property
     def under_way(self) -> bool:
-        """Whether the move's promise dwarfs its regret, so that noise is not the limit."""
+        """Whether the move's promise exceeds its regret, so that noise is not the limit."""
         return self.gain > _UNDER_WAY * self.regret

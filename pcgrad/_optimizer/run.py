@@ -115,9 +115,8 @@ class Run:
             self._absorb_search(problem, limits, self.search, pairs)
         elif self.descent is not None and batch.layout is not None:
             self._absorb_round(problem, limits, self.descent, batch.layout, pairs)
-        if tally.n_failed > tally.nfev / 2 and (
-            tally.finished or tally.n_failed >= _ENOUGH_FAILURES
-        ):
+        telling = tally.finished or tally.n_failed >= _ENOUGH_FAILURES
+        if telling and tally.n_failed > tally.nfev / 2:
             tally.ending = Ending.FAILING
         tally.finished |= tally.ending == Ending.FAILING
         if tally.ending is None and self._pairs_left(limits) < LEAST_PAIRS:

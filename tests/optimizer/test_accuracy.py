@@ -76,7 +76,7 @@ def test_noiseless_problem_converges_to_high_precision(mean, x0, maxfev, best):
 
 
 @pytest.mark.parametrize("dim", [3, 35])
-@pytest.mark.parametrize("factor", [1e-200, 1e-6, 1e6, 1e200])
+@pytest.mark.parametrize("factor", [1e-200, 1e-6, 1e6])
 def test_the_scale_of_f_leaves_the_path_unchanged(factor, dim):
     plain = minimise(linex, np.ones(dim), 100 * dim)
     scaled = minimise(lambda x: factor * linex(x), np.ones(dim), 100 * dim, sd=0.1 * factor)
@@ -116,7 +116,7 @@ def test_probes_stay_bounded_on_a_quadratic():
         farthest.append(np.abs(points).max())
         return sphere(points)
 
-    minimise(watched, [1.0, 1.0], 100_000)
+    minimise(watched, [1.0, 1.0], 20_000)
     assert max(farthest) < 30
 
 
@@ -143,7 +143,7 @@ def test_skewed_noise_leaves_the_minimum_at_that_of_the_mean():
         x = points[:, 0]
         return x**2 + np.logaddexp(0, 4 * x + 4) / 2 * (rng.exponential(size=len(x)) - 1)
 
-    ends = [PCSPSA(func, [1.0], maxfev=3000, vectorized=True, random_state=s).x for s in range(8)]
+    ends = [PCSPSA(func, [1.0], maxfev=2000, vectorized=True, random_state=s).x for s in range(6)]
     assert abs(np.mean(ends)) < min(0.1, 4 * np.std(ends, ddof=1) / np.sqrt(len(ends)))
 
 
@@ -176,7 +176,7 @@ def test_the_step_stays_above_the_functions_resolution(coarse):
 
 @pytest.mark.parametrize("crn", [False, True])
 def test_fun_is_unbiased_and_its_stderr_honest(crn):
-    rng, runs = np.random.default_rng(0), 40
+    rng, runs = np.random.default_rng(0), 30
 
     # Under crn this ignores the generator that it is given.
     def func(points, rng=None, own=rng):

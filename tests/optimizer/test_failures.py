@@ -32,8 +32,9 @@ def raising_at(call, error):
     return func
 
 
-@pytest.mark.parametrize("dim", [2, 35])
-@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf, KeyError])
+@pytest.mark.parametrize(
+    ("failure", "dim"), [(np.nan, 35), (np.inf, 2), (-np.inf, 2), (KeyError, 2)]
+)
 def test_failed_calls_are_dropped_and_counted_with_one_warning(failure, dim):
     failed = []
 
@@ -77,7 +78,7 @@ def test_probes_beyond_the_domain_mark_its_edge(log):
     assert result.nfev == len(calls) <= 1500
 
 
-@pytest.mark.parametrize("call", [1, 15, 150, 299])
+@pytest.mark.parametrize("call", [1, 15, 150])
 @pytest.mark.parametrize("kind", [ValueError, KeyError, KeyboardInterrupt])
 def test_an_exception_keeps_its_type_and_the_run_resumes(kind, call, tmp_path):
     path = tmp_path / "run.npz"

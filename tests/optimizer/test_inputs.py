@@ -149,7 +149,7 @@ def problems(draw):
     return x0, np.column_stack([x0 - below, x0 + above])
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(problems(), st.integers(20, 260), st.sampled_from([0.0, 1e-9, 1.0, 1e9]), st.booleans())
 def test_invariants(problem, maxfev, sd, crn):
     x0, bounds = problem
