@@ -11,7 +11,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import zipfile
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +48,6 @@ _CLASSES = {
     )
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
-_DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -102,7 +100,8 @@ def read(path: str | os.PathLike[str]) -> Snapshot:
                 raise ValueError(f"it holds a {header['kind']}")
             if header["format"] == FORMAT and header["working"]["revision"] == REVISION:
                 return _restore(header, numbers)
-        except _DAMAGE as error:
+        # zipfile, numpy and json each have several ways to choke on damaged bytes.
+        except Exception as error:
             raise ValueError(
                 f"The checkpoint {os.fspath(path)!r} is damaged, or was not written by PCSPSA "
                 f"({error}). It is left as it is: restore it, delete it or choose another path."

@@ -115,8 +115,9 @@ def test_another_problems_checkpoint_is_refused_and_kept(path, change):
         lambda data: b"my notes",
         lambda data: data[: len(data) // 2],
         lambda data: data[:-900] + bytes([data[-900] ^ 1]) + data[-899:],
+        lambda data: data.replace(b"{'descr'", b"{(descr'", 1),
     ],
-    ids=["empty", "text", "cut short", "one bit"],
+    ids=["empty", "text", "cut short", "one bit", "array header"],
 )
 def test_a_damaged_checkpoint_is_refused_and_kept(path, damage):
     damaged = damage(FORMAT_1.read_bytes())
