@@ -82,7 +82,10 @@ def mmp_mean(service_rates):
         if arrived == MMP_CUSTOMERS and not busy:
             return 0.0
         moves = [
-            (service_rates[k], (arrived, busy, waiting - 1) if waiting else (arrived, busy - {k}, 0))
+            (
+                service_rates[k],
+                (arrived, busy, waiting - 1) if waiting else (arrived, busy - {k}, 0),
+            )
             for k in busy
         ]
         idle = [k for k in servers if k not in busy]

@@ -24,6 +24,8 @@ from pcgrad._warnings import warn
 _RUNNING_PARAMS = ("n_jobs", "verbose", "random_state", "on_error")
 # What `score` estimates its reference with, whatever design is being scored.
 _REFERENCE_DESIGN = {**PILOT_DEFAULTS, "refine": True, "method": "auto"}
+# A budget that this design accepts for any point, in case the design being scored needs less.
+_LEAST_REFERENCE = 64
 
 
 class PCGradientEstimator(BaseEstimator):
@@ -217,7 +219,7 @@ class PCGradientEstimator(BaseEstimator):
         if reference is None:
             seed = np.random.SeedSequence(root_entropy(self.random_state)).spawn(1)[0]
             params = self.get_params(deep=False) | _REFERENCE_DESIGN | {"random_state": seed}
-            job = Job(params, points.shape[1])
+            job = Job(params | {"budget": max(self.budget, _LEAST_REFERENCE)}, points.shape[1])
             reference = job.finish(job.start(points), points.shape).gradient
         return -float(np.mean((self._estimate(points, points.shape).gradient - reference) ** 2))
 
@@ -238,6 +240,7 @@ class PCGradientEstimator(BaseEstimator):
         params = self.get_params(deep=False)
         job = Job(params, points.shape[1])
         fitted = self._runs if _same_problem(params, self._fitted_params) else {}
+        job.noiseless = bool(fitted) and not np.any(self.noise_variance_)
         runs = job.start(points)
         runs |= {key: copy.deepcopy(fitted[key]) for key in runs if key in fitted}
         return job.finish(runs, shape)

@@ -10,6 +10,7 @@ from benchmarks.optimizer import bbob, report, speed
 from benchmarks.optimizer.peers import SOLVERS
 from benchmarks.optimizer.problems import PROBLEMS
 from benchmarks.optimizer.runner import Cache, median_gap
+from benchmarks.tables import table
 
 SEEDS = 10
 # These take up to a minute a run, and far longer in more dimensions.
@@ -69,7 +70,7 @@ def coco(options: argparse.Namespace, cache: Cache) -> None:
 
 def costs(options: argparse.Namespace, cache: Cache) -> None:
     """Print the optimizer's own time and memory."""
-    print(report.table(["measure", "figure"], speed.measure(options.quick)))
+    print(table(["measure", "figure"], speed.measure(options.quick)))
 
 
 PARTS = {"peers": compare, "convergence": convergence, "bbob": coco, "speed": costs}

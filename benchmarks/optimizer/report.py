@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +10,12 @@ from scipy.stats import gmean
 
 from benchmarks.optimizer.bbob import FUNCTIONS
 from benchmarks.optimizer.problems import QUADRATIC
+from benchmarks.tables import table
 
 # Problem, then solver, then the figure.
 Gaps = Mapping[str, Mapping[str, float]]
 # Problem, then solver, then (calls, gap) pairs.
 Curves = Mapping[str, Mapping[str, Sequence[tuple[int, float]]]]
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Return a Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"
 
 
 def gap_report(gaps: Gaps) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from itertools import pairwise
@@ -37,6 +37,8 @@ _Outcome = tuple[Array, Exception | None]
 class Evaluator:
     """Turns batches of points into values and counts the calls. Use it as a context manager.
 
+    `noiseless` says that an earlier run found the function deterministic.
+
     Attributes
     ----------
     nfev, n_failed : int
@@ -46,7 +48,11 @@ class Evaluator:
     """
 
     def __init__(
-        self, function: UserFunction, n_jobs: int | None = None, progress: Progress | None = None
+        self,
+        function: UserFunction,
+        n_jobs: int | None = None,
+        progress: Progress | None = None,
+        noiseless: bool = False,
     ) -> None:
         given: object = n_jobs
         if given is not None and (not isinstance(given, Integral) or given == 0):
@@ -61,7 +67,7 @@ class Evaluator:
         self._workers = 1
         self._pool: Any = None
         self._stack = ExitStack()
-        self._replay = ReplayDetector()
+        self._replay = ReplayDetector(noiseless)
         self._seconds_per_call = 0.0
 
     def __enter__(self) -> Evaluator:
@@ -107,11 +113,7 @@ class Evaluator:
         )
         chunks = self._split(points, sources, paired and self.function.crn, mask)
         started = time.perf_counter()
-        run = map(self.function.run, chunks) if self._pool is None else self._dispatch(chunks)
-        outcomes = []
-        for outcome in run:
-            outcomes.append(outcome)
-            self._progress.advance(len(outcome[0]))
+        outcomes = self._run_here(chunks) if self._pool is None else self._dispatch(chunks)
         elapsed = time.perf_counter() - started
         self._seconds_per_call = elapsed * self._workers / max(len(points), 1)
         values = np.concatenate([part for part, _ in outcomes])
@@ -153,23 +155,33 @@ class Evaluator:
             for part, own in zip(parts, words, strict=True)
         ]
 
-    def _dispatch(self, chunks: list[Chunk]) -> Iterator[_Outcome]:
-        """Yield the outcomes of the chunks in order, as the pool delivers them."""
+    def _run_here(self, chunks: list[Chunk]) -> list[_Outcome]:
+        outcomes = []
+        for chunk in chunks:
+            outcomes.append(self.function.run(chunk))
+            self._progress.advance(len(chunk.points))
+        return outcomes
+
+    def _dispatch(self, chunks: list[Chunk]) -> list[_Outcome]:
         home = (os.getpid(), id(self.function.func)) if self._replay.watching else None
-        tasks, draws = [], []
+        outcomes, draws = [], []
         try:
             reports = self._pool(delayed(_work)(self.function, chunk, home) for chunk in chunks)
-            for (outcome, drawn), chunk in zip(reports, chunks, strict=True):
-                tasks.append((chunk.points, outcome[0]))
+            for outcome, drawn in reports:
+                outcomes.append(outcome)
                 draws.extend(drawn)
-                yield outcome
+                self._progress.advance(len(outcome[0]))
         except BrokenExecutor as error:
             error.add_note(
                 "A worker died while it ran func, as by a crash or for lack of memory, and its "
                 "batch is lost. Use n_jobs=1 to see the fault in this process."
             )
             raise
+        tasks = [
+            (chunk.points, values) for chunk, (values, _) in zip(chunks, outcomes, strict=True)
+        ]
         self._replay.inspect(tasks, draws)
+        return outcomes
 
 
 def _open_pool(n_jobs: int | None) -> Any:

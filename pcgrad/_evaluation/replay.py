@@ -13,7 +13,7 @@ import os
 import pickle
 import random
 import types
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,8 +28,11 @@ _MAX_VISITS = 3000
 _MAX_MEMBERS = 200
 # Rows compared at the head of each task. They are enough to show noise, and cheap to hash.
 _HEAD_ROWS = 32
-# Two honest tasks match on a head with this many repeated, differing draws less than once in 1e5.
-_TELLING_DRAWS = 12
+# Replay is certain once this many repeats within tasks have all differed, while this many repeats
+# across tasks, and most of them, have agreed. Honest discrete noise does that once in 1e5 runs.
+_DIFFERING, _AGREEING = 12, 6
+# Calls remembered for that comparison. Replay shows at the start of a run.
+_REMEMBERED = 4096
 # Their functions hold no generator of the user's, and would use up the visits.
 _LIBRARIES = ("builtins", "numpy", "scipy", "sklearn", "pandas", "pcgrad")
 
@@ -69,44 +72,51 @@ class GeneratorWatch:
 
 
 class ReplayDetector:
-    """In the caller's process: collects the evidence of a run's tasks."""
+    """In the caller's process: collects the evidence of a run's tasks.
 
-    def __init__(self) -> None:
+    A function may draw random numbers and still be deterministic. It is believed to be if its
+    repeats agree, or if the caller knows it to be `noiseless` and no repeat says otherwise.
+    """
+
+    def __init__(self, noiseless: bool) -> None:
         self.watching = True
+        self._noiseless, self._copied = noiseless, False
         self._states: set[bytes] = set()
         self._owners: dict[int, int] = {}
-        self._copied = self._repeated = self._noisy = False
+        # The value last seen for a row of a task at a point.
+        self._values: dict[tuple[int, bytes], float] = {}
+        # Repeats of a point, counted by whether they agreed.
+        self._within: Counter[bool] = Counter()
+        self._across: Counter[bool] = Counter()
 
-    def inspect(self, tasks: Sequence[tuple[Array, Array]], draws: Iterable[Draw]) -> None:
+    def inspect(self, tasks: Sequence[tuple[Array, Array]], draws: Sequence[Draw]) -> None:
         """Take one dispatch's (points, values) and draws; raise if noise was replayed."""
-        advanced = False
+        self.watching = bool(draws)
         for draw in draws:
-            advanced = True
             self._copied |= draw.start_state in self._states
             self._states.add(draw.start_state)
             if draw.sequence is not None:
                 self._copied |= self._owners.setdefault(draw.sequence, draw.process) != draw.process
-        self.watching = advanced
-        twins = self._compare_heads(tasks)
-        # A function may draw numbers and still be deterministic; its repeats then agree.
-        deterministic = self._repeated and not self._noisy
-        if twins or (self._copied and not deterministic):
+        for points, values in tasks:
+            self._count_repeats(points[:_HEAD_ROWS], values[:_HEAD_ROWS])
+        within, across = self._within, self._across
+        deterministic = not within[False] and (self._noiseless or within[True])
+        continuous = within[False] >= _DIFFERING and not within[True]
+        echoed = across[True] >= max(_AGREEING, across[False])
+        if (self._copied and not deterministic) or (continuous and echoed):
             raise RuntimeError(_MESSAGE)
 
-    def _compare_heads(self, tasks: Sequence[tuple[Array, Array]]) -> bool:
-        """Note whether repeats differ, and return whether two tasks began with the same noise."""
-        heads: set[tuple[tuple[bytes, float], ...]] = set()
-        for points, values in tasks:
-            rows = zip(points[:_HEAD_ROWS], values[:_HEAD_ROWS].tolist(), strict=True)
-            head = tuple((x.tobytes(), value) for x, value in rows if not np.isnan(value))
-            places = len({x for x, _ in head})
-            differing = len(set(head)) - places
-            self._repeated |= len(head) > places
-            self._noisy |= differing > 0
-            if differing >= _TELLING_DRAWS and head in heads:
-                return True
-            heads.add(head)
-        return False
+    def _count_repeats(self, points: Array, values: Array) -> None:
+        own: dict[bytes, float] = {}
+        for row in np.flatnonzero(np.isfinite(values)).tolist():
+            x, value = points[row].tobytes(), float(values[row])
+            if x in own:
+                self._within[own[x] == value] += 1
+            if (row, x) in self._values:
+                self._across[self._values[row, x] == value] += 1
+            own[x] = value
+            if len(self._values) < _REMEMBERED:
+                self._values[row, x] = value
 
 
 def _state(source: Any) -> bytes:

@@ -57,6 +57,8 @@ class Job:
 
     def __init__(self, params: Mapping[str, Any], dim: int, said: set[str] | None = None) -> None:
         self._dim = dim
+        # Whether earlier pilots found the function deterministic.
+        self.noiseless = False
         self._said = set() if said is None else said
         self._recipe = Recipe(
             check_count("budget", params["budget"]),
@@ -121,7 +123,10 @@ class Job:
             phases = [self._phase(phase, key, run) for key, run in chosen.items()]
             drive(phases, self._dim, evaluate, show)
 
-        with progress, Evaluator(self._function, self._n_jobs, progress) as evaluate:
+        with (
+            progress,
+            Evaluator(self._function, self._n_jobs, progress, self.noiseless) as evaluate,
+        ):
             try:
                 yield advance
             except NoUsablePairs as error:

@@ -2,26 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
-from pcgrad._gradient import shape
-from pcgrad._gradient.procedure import Asking, NoUsablePairs, Rounds
+from pcgrad._gradient import rungs, shape
+from pcgrad._gradient.explorer import Explorer
+from pcgrad._gradient.procedure import Rounds
 from pcgrad._gradient.ray import Ray
-from pcgrad._scale import FIRST_RUNG
 
-# Rungs double from this share of a plausible scale upward, where a bend is expected, and quadruple
-# elsewhere. Doubling cannot jump over a feature whose width is half its distance.
-_FINE_ZONE = 1 / 40
-_FINE_RATIO, _COARSE_RATIO = 2.0, 4.0
-# The fine zone of a small |x| ends here; above it, only a unit scale remains plausible.
-_FINE_ZONE_END = 16.0
-# Rungs from the first to the typical size. With fewer to spend, the ladder is coarse throughout.
-_USUAL_RUNGS = 10
-# Rungs allowed for crossing the empty stretch between two plausible scales.
-_CROSSING_RUNGS = 4
 # Without noise, round-off sets the scale: the best step is about eps**(1/3), or 6e-6, of the size.
 _FIRST_EXACT_RUNG = 1e-6
-_EXACT_RATIO = 8.0
 # Pairs at a jittered rung, where the budget allows: enough for the treads of a staircase to show.
 _EXACT_REPLICATES = 6
 # Chances that a straight function looks bent. The first earns a second sample of the rung; the
@@ -37,10 +24,6 @@ _FAINT_FROM, _REPLICATE_GROWTH = 0.4, 1.25
 _AMPLE_SIGNAL = 30.0
 # A function that has not changed at all within this many spans is taken to be constant.
 _CONSTANT_REACH = 2.0
-# Failed pairs in a row that mark the domain's edge are as many as chance gives once in 1000 tries.
-_FALSE_EDGE = 1e-3
-# Pairs to try at the first rung before concluding that nothing works.
-_FIRST_TRIES = 16
 # At this many times the first step that leaves a tread, a staircase looks like a line.
 _TREADS_TO_SEE = 16
 # A tread is told from a gentle slope by this many rungs' worth of pairs on it.
@@ -49,8 +32,8 @@ _TREAD_REPEATS = 4
 _TOO_HIGH_RUNGS, _RESTART = 3, 1e-4
 
 
-class Ladder:
-    """Samples a ray at growing steps, and knows how far it may go.
+class Ladder(Explorer):
+    """Samples a ray at growing steps.
 
     Parameters
     ----------
@@ -62,20 +45,17 @@ class Ladder:
     """
 
     def __init__(self, ray: Ray, replicates: int, size: float, span: float) -> None:
-        self.ray, self.size, self.span = ray, size, span
-        self.most = ray.frame.most
-        # The narrowest step found to be outside the function's domain.
-        self.edge = math.inf
+        super().__init__(ray)
+        self.size, self.span = size, span
         self._replicates = float(replicates)
         self._coarse = False
-        self._failure_rate = 0.0
 
     def search(self, allowance: int, first: float | None = None) -> Rounds:
         """Climb from the bottom, spending at most `allowance` pairs."""
         ray, limit = self.ray, self.ray.spent + allowance
-        rungs = allowance // int(self._replicates)
-        self._coarse = rungs < _USUAL_RUNGS + 2
-        first = first or self._first_rung(rungs)
+        affordable = allowance // int(self._replicates)
+        self._coarse = affordable < rungs.USUAL_COUNT
+        first = first or rungs.first(ray.frame, self.size, affordable)
         yield from self._start(first, limit)
         yield from self._climb_while_constant(limit)
         yield from self._test_for_noise(limit)
@@ -107,29 +87,6 @@ class Ladder:
         """Whether the samples rule out a parabola, whose differences have no bias at any step."""
         return shape.straightness(self.ray.profile()) <= _CONVINCED
 
-    def probe(self, step: float, pairs: int, limit: int) -> Asking[bool]:
-        """Sample a step wider than any so far. Return False if it is outside the domain."""
-        ray, below = self.ray, self.ray.steps[-1]
-        first = ray.request(step, pairs)
-        first.probing = True
-        yield [first]
-        doubtful = first.failed == pairs or (first.failed and (first.error or ray.deterministic))
-        if not doubtful:
-            self._failure_rate = max(self._failure_rate, first.failed / pairs)
-            return True
-        # An edge fails every time; a crash or a stray NaN does not.
-        tries = math.log(_FALSE_EDGE) / math.log(max(self._failure_rate, _FALSE_EDGE**0.25))
-        second = ray.request(step, max(min(math.ceil(tries), limit - ray.spent), 0))
-        second.probing = second.alone = True
-        yield [second]
-        if second.failed == second.pairs or (ray.deterministic and first.error is not None):
-            self.edge, self.most = step, below
-            ray.forget(wider_than=below)
-            return False
-        if error := second.error or first.error:
-            raise error
-        return True
-
     def _look_again(self, limit: int) -> Rounds:
         """Sample once more where a bend is in doubt, or would be a surprise."""
         ray, straightness = self.ray, shape.straightness(self.ray.profile())
@@ -142,24 +99,10 @@ class Ladder:
             return
         yield [ray.request(step, self._pairs(top, limit)) for step in steps]
 
-    def _first_rung(self, rungs: int) -> float:
-        """Start below both plausible scales, or as low as a short ladder can afford."""
-        if self._coarse:
-            return self.size / _COARSE_RATIO ** max(rungs - 2, 2)
-        frame = self.ray.frame
-        unit = self.size if frame.site.x_scale is not None else 1 / float(frame.scale.max())
-        return min(FIRST_RUNG * self.size, _FINE_ZONE * unit)
-
     def _start(self, step: float, limit: int) -> Rounds:
         """Sample the first rung, low enough to leave room for two more."""
-        ray = self.ray
-        step = ray.frame.clip(min(step, self.most / _COARSE_RATIO**2))
-        before = ray.spent
-        while ray.usable < 2 and ray.spent < limit and ray.spent - before < _FIRST_TRIES:
-            yield [ray.request(step, self._pairs(step, limit))]
-        if not ray.usable:
-            raise NoUsablePairs
-        self._failure_rate = 1 - ray.usable / (ray.spent - before)
+        step = self.ray.frame.clip(min(step, self.most / rungs.COARSE_RATIO**2))
+        return self.begin(step, self._pairs(step, limit), limit)
 
     def _climb_while_constant(self, limit: int) -> Rounds:
         ray = self.ray
@@ -190,18 +133,18 @@ class Ladder:
             return
         tread = ray.steps[level]
         wide, repeats = _TREADS_TO_SEE * tread, int(_TREAD_REPEATS * self._replicates)
-        abrupt = _FINE_RATIO * ray.steps[-1] < wide <= min(self.span, self.most)
+        abrupt = rungs.FINE_RATIO * ray.steps[-1] < wide <= min(self.span, self.most)
         if not abrupt or limit - ray.spent < 2 * repeats:
             return
         yield [ray.request(ray.steps[level - 1], repeats)]
         if not shape.rises_from_tread(ray.profile()):
             return
-        for step in (wide / _FINE_RATIO, wide):
+        for step in (wide / rungs.FINE_RATIO, wide):
             if not (yield from self.probe(step, self._pairs(step, limit), limit)):
                 return
         profile = ray.profile()
         if shape.ends_straight(profile) and shape.rises_from_tread(profile):
-            ray.jitter(rise=abs(float(profile.odd[-1, 0])) * _FINE_RATIO * tread / wide)
+            ray.jitter(rise=abs(float(profile.odd[-1, 0])) * rungs.FINE_RATIO * tread / wide)
             yield from self.climb(limit)
 
     def _retreat_if_blind(self) -> None:
@@ -217,7 +160,7 @@ class Ladder:
             ray.forget(wider_than=self.most)
 
     def _pairs(self, step: float, limit: int) -> int:
-        halved = step < _FINE_ZONE * self.size and not self.ray.jittered
+        halved = step < rungs.FINE_ZONE * self.size and not self.ray.jittered
         return min(max(int(self._replicates / (2 if halved else 1)), 2), limit - self.ray.spent)
 
     def _next_rung(self) -> float | None:
@@ -228,13 +171,6 @@ class Ladder:
             return None
         if top >= self.span and shape.signal(ray.profile()) > _AMPLE_SIGNAL:
             return None
-        return min(top * self._ratio(top), self.most)
-
-    def _ratio(self, top: float) -> float:
-        lowest, highest = _FINE_ZONE * self.size, _FINE_ZONE * self.span
-        if _FINE_ZONE_END * self.size <= top < highest:
-            gap = highest / (_FINE_ZONE_END * self.size)
-            return max(gap ** (1 / _CROSSING_RUNGS), _COARSE_RATIO)
-        if top < lowest:
-            return _EXACT_RATIO if self.ray.jittered or top < FIRST_RUNG * lowest else _COARSE_RATIO
-        return _COARSE_RATIO if self._coarse else _FINE_RATIO
+        return min(
+            top * rungs.ratio(top, self.size, self.span, self._coarse, ray.jittered), self.most
+        )

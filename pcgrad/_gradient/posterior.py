@@ -7,22 +7,21 @@ nothing about the slope, but much about the length scale, and it comes free with
 
 from __future__ import annotations
 
-import sys
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import ndtr, ndtri
 
+from pcgrad._gradient import mixture
 from pcgrad._gradient.kernel import FAMILY_CHANCES, FAMILY_TRUST, remainder_covariances
 from pcgrad._gradient.profile import Profile
+from pcgrad._gradient.regression import CANCELLATION, regress
 from pcgrad._typing import Array
 
 # Length scales double from the widest step over 64 to 48 times it. Beyond that range a model is
 # white noise, or a cubic, at the steps that matter.
 _LENGTH_RATIO = 2.0
 _SHORTEST, _LONGEST = 1 / 64, 48.0
-# The prior fades for features finer than this share of the coordinate's typical size.
-_FINE_FEATURE = 1 / 30
+# The prior fades for features finer than this share of the coordinate's typical size, or of
+# the widest step if that is less.
+_FINE_FEATURE = 1 / 10
 # A function that let the steps climb this far beyond its typical size has a larger scale than that.
 _FARTHEST_CLIMB = 2000.0
 # It also fades for length scales beyond twice the widest step. The data cannot tell those apart,
@@ -33,42 +32,10 @@ _UNSEEN_LENGTH = 2.0
 # a function that is worth differentiating usually rises above its noise.
 _AMPLITUDE_RATIO = 2.5
 _FAINTEST, _USUAL, _HEADROOM = 0.2, 2.0, 3000.0
-# The chance that the even part simply follows the odd part's family. Symmetry often flattens one
-# of them alone.
-_SAME_FAMILY = 0.2
 # The remainders of p coordinates add up to between p**0.5 and p times one of them.
 _SHARING_POWER = 0.75
 # Steps this far below the shortest length scale are all alike to every model, and are merged.
 _MERGED_BELOW = 0.25
-# Shares of the largest eigenvalue, and of a prior variance, that round-off can produce.
-_EIGEN_FLOOR = 1e-15
-_CANCELLATION = 1e-13
-# Models with less of the posterior than this are left out of the error bar and the next design.
-_NEGLIGIBLE = 1e-5
-# Rounds in which coordinates pool their evidence on roughness; more change nothing that matters.
-_POOLING_ROUNDS = 4
-# A model's say in the slope is its probability over this power of its error. At 0, unlikely models
-# that know nothing throw the slope about; at 1 and above, the overconfident ones begin to rule.
-_SAY_POWER = 0.75
-# The error bar is matched to the posterior at this level, the one that is asked for most.
-_MATCHED_LEVEL = 0.95
-# Candidate half-widths for that match, as multiples of the typical model's error.
-_WIDTH_GRID = np.geomspace(1, 64, 13)
-
-
-class _Fit(NamedTuple):
-    """Generalised least squares in each model. Axes: length scale, amplitude, then as named."""
-
-    log_evidence: Array  # column
-    slope: Array  # column
-    precision: Array
-    # In the eigenvectors of each length scale's whitened covariance:
-    vectors: Array
-    shrinkage: Array  # vector
-    basis: Array  # vector; no amplitude axis
-    residuals: Array  # vector, column; no amplitude axis
-    # The plain least-squares slope that `residuals` are taken about.
-    origin: Array
 
 
 class Posterior:
@@ -86,9 +53,9 @@ class Posterior:
         # Inside, the widest step and the noise there are the units.
         self._top = float(profile.steps[-1])
         self._unit = float(np.sqrt(profile.noise_variance_at(self._top)))
-        size = max(size, self._top / _FARTHEST_CLIMB)
+        size = min(max(size, self._top / _FARTHEST_CLIMB), self._top)
         best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
-        shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known / 4) / self._top)
+        shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known) / 4 / self._top)
         lengths = 1 / _ladder(1 / _LONGEST, 1 / shortest, _LENGTH_RATIO)
         self._grid, self._lengths = lengths[:, None, None], np.tile(lengths, len(FAMILY_CHANCES))
         steps, odd, self._errors, even = self._scaled_data(shortest * _MERGED_BELOW)
@@ -103,27 +70,27 @@ class Posterior:
         self._powers = amplitudes**2
 
         odd_kernel, even_kernel = self._kernels(steps[:, None], steps[None, :])
-        self._fit = _regress(odd_kernel, steps, odd, self._errors, self._powers)
+        self._fit = regress(odd_kernel, steps, odd, self._errors, self._powers)
         prior = self._vague_prior(size, wall) if guide is None else self._guided_prior(guide)
         log_prior = np.log(prior)[..., None]
         if even is not None:
             level = np.ones_like(steps)
-            fit = _regress(even_kernel, level, even[0][:, None], even[1], self._powers)
-            log_prior = log_prior + _across_families(fit.log_evidence)
-        self._weights = _model_weights(log_prior, self._fit.log_evidence)
+            fit = regress(even_kernel, level, even[0][:, None], even[1], self._powers)
+            log_prior = log_prior + mixture.across_families(fit.log_evidence)
+        self._weights = mixture.model_weights(log_prior, self._fit.log_evidence)
 
     def slopes(self) -> tuple[Array, Array, Array]:
         """Return each column's slope, its standard error, and the size of its likely bias."""
         fit = self._fit
         doubting = self._doubting_weights()
-        likely = np.maximum(self._weights, doubting).max(axis=-1) > _NEGLIGIBLE
+        likely = np.maximum(self._weights, doubting).max(axis=-1) > mixture.NEGLIGIBLE
         slopes, precision = fit.slope[likely], fit.precision[likely]
         errors = precision[:, None] ** -0.5
-        say = _say(self._weights[likely], errors)
+        say = mixture.say(self._weights[likely], errors)
         slope = (say * slopes).sum(axis=0)
         sampling = (fit.shrinkage**2 * fit.basis[:, None, :] ** 2).sum(axis=-1)[likely]
         stderr = (np.sqrt(sampling) / precision) @ say
-        total = _matched_error(doubting[likely], slopes - slope, errors)
+        total = mixture.matched_error(doubting[likely], slopes - slope, errors)
         bias = np.sqrt(np.maximum(total**2 - stderr**2, 0))
         scale = self._unit / self._top
         return slope * scale, stderr * scale, bias * scale
@@ -158,7 +125,7 @@ class Posterior:
 
     def _vague_prior(self, size: float, wall: float) -> Array:
         odds = np.repeat(FAMILY_CHANCES, len(self._grid))
-        lengths = odds / (1 + size * _FINE_FEATURE / self._top / self._lengths)
+        lengths = odds / (1 + size * _FINE_FEATURE / self._top / self._lengths) ** 2
         lengths /= 1 + self._lengths / _UNSEEN_LENGTH
         # Bounds are often set where a function blows up, which limits its length scale.
         lengths /= 1 + self._lengths * self._top / wall
@@ -185,7 +152,7 @@ class Posterior:
         prior = powers * self._kernels(new[None, :], new[None, :])[0]
         leverage = new - powers * (fit.shrinkage @ (cross * fit.basis[..., None]))
         unexplained = prior - powers**2 * (fit.shrinkage @ cross**2)
-        return cross, leverage, np.maximum(unexplained, _CANCELLATION * prior)
+        return cross, leverage, np.maximum(unexplained, CANCELLATION * prior)
 
     def _kernels(self, u: Array, v: Array) -> tuple[Array, Array]:
         odd, even = remainder_covariances(u / self._grid, v / self._grid)
@@ -226,66 +193,3 @@ def _merge_head(means: Array, variances: Array, count: int) -> tuple[Array, Arra
     merged[0] = weights @ means[:count] / weights.sum()
     errors[0] = np.sqrt(variances[:count].min() / weights.sum())
     return merged, errors
-
-
-def _regress(kernels: Array, basis: Array, means: Array, errors: Array, powers: Array) -> _Fit:
-    """Fit a multiple of `basis` under each kernel at each squared amplitude.
-
-    One eigendecomposition per length scale serves all amplitudes and all columns.
-    """
-    values, vectors = np.linalg.eigh(kernels / np.outer(errors, errors))
-    values = np.maximum(values, _EIGEN_FLOOR * values[:, -1:])
-    basis, means = basis / errors, means / errors[:, None]
-    origin = basis @ means / (basis @ basis)
-    residuals = vectors.transpose(0, 2, 1) @ (means - np.outer(basis, origin))
-    rotated = basis @ vectors
-    shrinkage = 1 / (1 + powers[:, None] * values[:, None, :])
-    precision = (shrinkage @ rotated[..., None] ** 2)[..., 0]
-    pull = shrinkage @ (rotated[..., None] * residuals)
-    correction = pull / precision[..., None]
-    squares = shrinkage @ residuals**2
-    misfit = np.maximum(squares - pull * correction, _CANCELLATION * squares)
-    volume = np.log(shrinkage).sum(axis=-1) - np.log(precision)
-    log_evidence = (volume[..., None] - misfit) / 2
-    return _Fit(
-        log_evidence, origin + correction, precision, vectors, shrinkage, rotated, residuals, origin
-    )
-
-
-def _across_families(log_evidence: Array) -> Array:
-    """Return the even part's evidence, given that it may be of another family than the odd part."""
-    evidence = np.exp(log_evidence - log_evidence.max()).reshape(len(FAMILY_CHANCES), -1)
-    mixed = _SAME_FAMILY * evidence + (1 - _SAME_FAMILY) * (FAMILY_CHANCES @ evidence)
-    return np.reshape(np.log(mixed + sys.float_info.min), log_evidence.shape)
-
-
-def _normalised(log_weights: Array) -> Array:
-    weights = np.exp(log_weights - log_weights.max(axis=(0, 1)))
-    return np.asarray(weights / weights.sum(axis=(0, 1)))
-
-
-def _model_weights(log_prior: Array, log_evidence: Array) -> Array:
-    """Return each column's posterior over the models. Columns lend each other their evidence."""
-    weights = _normalised(log_prior + log_evidence)
-    if log_evidence.shape[-1] > 1:
-        prior = _normalised(log_prior)
-        for _ in range(_POOLING_ROUNDS):
-            others = np.maximum(weights.sum(axis=-1, keepdims=True) - weights, 0)
-            weights = _normalised(np.log(prior + others) + log_evidence)
-    return weights
-
-
-def _say(weights: Array, errors: Array) -> Array:
-    say = weights / errors**_SAY_POWER
-    return np.asarray(say / say.sum(axis=0))
-
-
-def _matched_error(weights: Array, offsets: Array, errors: Array) -> Array:
-    """Return the standard deviation of the normal whose interval holds as much as the mixture's."""
-    typical = np.sqrt((_say(weights, errors) * (offsets**2 + errors**2)).sum(axis=0))
-    widths = _WIDTH_GRID[:, None, None] * typical
-    outside = ndtr((offsets - widths) / errors) + ndtr((-offsets - widths) / errors)
-    log_tails = np.log(np.maximum((weights * outside).sum(axis=1), _NEGLIGIBLE))
-    target = -np.log(1 - _MATCHED_LEVEL)
-    multiples = np.array([np.interp(target, -tails, _WIDTH_GRID) for tails in log_tails.T])
-    return np.asarray(multiples * typical / ndtri((1 + _MATCHED_LEVEL) / 2))

@@ -16,6 +16,8 @@ from pcgrad._typing import Array
 _MOST_SCOUTS, _PAIRS_PER_SCOUT = 4, 40
 # A scout this many times more bent than the next has met a fluke, and is passed over.
 _FLUKE = 8.0
+# So has one whose best step is this many times below what its top rung suggests.
+_ASTRAY = 3.0
 # A lone scout's bias understates the gradient's on a ridge by a factor of about 1 plus this.
 _BLINDNESS = 2.0
 # The shares of the pairs that all scouts may take, and that the chosen one may go on to.
@@ -64,7 +66,8 @@ class Scouts:
             return
         allowance = max(int(_SHARE * self._pairs / len(self.lines)), _LEAST_SEARCH)
         yield from together(line.search(allowance, self._first) for line in self.lines)
-        ranked = sorted(self.lines, key=scale_of)
+        sound = [line for line in self.lines if not _chases_fluke(line)]
+        ranked = sorted(sound or self.lines, key=scale_of)
         fluke = len(ranked) > 2 and scale_of(ranked[1]) > _FLUKE * scale_of(ranked[0])
         chosen = self.chosen = ranked[int(fluke)]
         others = self.spent - chosen.ray.spent
@@ -72,3 +75,7 @@ class Scouts:
         chosen.ladder.most = min(line.ladder.most for line in self.lines)
         chosen.ladder.edge = min(line.ladder.edge for line in self.lines)
         yield from chosen.ladder.climb(int(_CHOSEN_SHARE * self._pairs) - others)
+
+
+def _chases_fluke(line: Line) -> bool:
+    return line.best_step(line.pairs) * _ASTRAY < scale_of(line)

@@ -1,0 +1,50 @@
+"""A real dask cluster on this machine gives the serial result, even if it loses a worker."""
+
+import os
+
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from pcgrad import PCSPSA
+from tests.support import estimate, q
+
+RUNNERS = {
+    "estimator": lambda func: estimate(func, [1.0, 2.0], budget=300).gradient,
+    "optimizer": lambda func: PCSPSA(func, [1.0, 2.0], maxfev=200, random_state=0).x,
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    # With two threads each, joblib still sees a parallel cluster while one worker restarts.
+    options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("runner", RUNNERS)
+def test_a_worker_lost_in_mid_run_changes_nothing(client, runner, tmp_path):
+    log, obituary, home = tmp_path / "calls", tmp_path / "died", os.getpid()
+
+    def mortal(x, rng):
+        assert os.getpid() != home
+        with log.open("a") as file:
+            file.write(".")
+        if log.stat().st_size > 120 and not obituary.exists():
+            obituary.touch()
+            os._exit(1)
+        return q(x, rng)
+
+    client.wait_for_workers(2)
+    with joblib.parallel_config(backend="dask"):
+        found = RUNNERS[runner](mortal)
+    assert obituary.exists()
+    np.testing.assert_array_equal(found, RUNNERS[runner](q))
+
+
+def test_replayed_noise_is_caught_on_a_cluster(client):
+    rng = np.random.default_rng(0)
+    with joblib.parallel_config(backend="dask"), pytest.raises(RuntimeError, match="named rng"):
+        RUNNERS["estimator"](lambda x: q(x, rng))

@@ -1,0 +1,119 @@
+"""scikit-learn's checks and tools accept the estimator."""
+
+import pickle
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import uniform
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from pcgrad import PCGradientEstimator
+from tests.support import Recorder, noisy_sines, q
+
+POINTS = np.array([[0.3], [1.0], [2.5], [-0.5]])
+ONE_POINT = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a 1-D X is one point")
+
+
+class Quadratic:
+    """`q` without an address in its repr, which becomes part of each check's name."""
+
+    def __call__(self, x, rng):
+        return q(x, rng)
+
+    def __repr__(self):
+        return "q"
+
+
+@pytest.mark.filterwarnings("ignore:y must hold the true gradients")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@parametrize_with_checks(
+    # The checks pass hundreds of points, so they run on the quickest settings.
+    [PCGradientEstimator(Quadratic(), budget=24, refine=False, delta1=1.0, method="simultaneous")],
+    expected_failed_checks=lambda estimator: ONE_POINT,
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_a_points_estimate_does_not_depend_on_the_other_points():
+    model = PCGradientEstimator(noisy_sines, budget=100, random_state=0).fit(POINTS)
+    together = model.predict(POINTS)
+    np.testing.assert_array_equal(model.predict(POINTS[::-1]), together[::-1])
+    np.testing.assert_array_equal(clone(model).fit(POINTS[:1]).predict(POINTS[2:]), together[2:])
+
+
+@pytest.mark.parametrize("dim", [1, 8])
+def test_a_fitted_estimator_pickles(dim):
+    model = PCGradientEstimator(q, vectorized=True, random_state=0).fit(np.ones(dim))
+    copy = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(copy.estimate().gradient, model.estimate().gradient)
+
+
+def test_a_clone_shares_the_function_and_its_arguments():
+    recorder, lock = Recorder(q), threading.Lock()
+    model = PCGradientEstimator(recorder, args=(lock,), delta1=[1, 2])
+    copy = clone(model)
+    assert (copy.func, copy.args[0]) == (recorder, lock)
+    assert copy.delta1 == model.delta1
+    assert copy.delta1 is not model.delta1
+
+
+def test_a_failed_fit_leaves_it_unfitted():
+    model = PCGradientEstimator(q, budget=100).fit([1.0])
+    with pytest.raises(ValueError, match="finite"):
+        model.fit([np.nan])
+    with pytest.raises(NotFittedError):
+        model.estimate()
+
+
+def test_columns_are_matched_by_name():
+    frame = pd.DataFrame({"a": [1.0], "b": [2.0]})
+    model = PCGradientEstimator(q, budget=100, random_state=0).fit(frame)
+    np.testing.assert_array_equal(model.predict(frame.iloc[0]), model.predict(frame)[0])
+    for swapped in (frame[["b", "a"]], frame.iloc[0][["b", "a"]]):
+        with pytest.raises(ValueError, match="feature names"):
+            model.predict(swapped)
+
+
+def test_score_is_minus_the_mean_squared_error():
+    model = PCGradientEstimator(noisy_sines, budget=100, random_state=0).fit(POINTS)
+    expected = -np.mean((model.predict(POINTS) - np.cos(POINTS)) ** 2)
+    assert (
+        model.score(POINTS, np.cos(POINTS)) == model.score(POINTS, np.cos(POINTS[:, 0])) == expected
+    )
+    with pytest.raises(ValueError, match="y must hold the true gradients"):
+        model.score(POINTS, np.ones((4, 2)))
+
+
+def test_the_reference_is_independent_of_the_estimate():
+    assert PCGradientEstimator(q, budget=100, random_state=0).fit(POINTS).score(POINTS) < 0
+
+
+@pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.parametrize("known", [True, False], ids=["true gradients", "reference"])
+@pytest.mark.parametrize(
+    ("X", "cv"), [(POINTS, 2), (POINTS[:1], [([0], [0])])], ids=["many", "one"]
+)
+def test_a_grid_search_picks_the_sensible_delta1(refine, known, X, cv):
+    model = PCGradientEstimator(noisy_sines, refine=refine, vectorized=True, random_state=0)
+    search = GridSearchCV(model, {"delta1": [1e-3, 1.0, 1e3]}, cv=cv, error_score="raise")
+    assert search.fit(X, np.cos(X) if known else None).best_params_ == {"delta1": 1.0}
+
+
+def test_a_parallel_randomized_search_scores_every_design_differently():
+    designs = {
+        "c": uniform(0.2, 0.6),
+        "gamma": uniform(0.5, 0.4),
+        "beta": uniform(-0.15, 0.1),
+        "pilot": ["two_point", "regression"],
+    }
+    model = PCGradientEstimator(noisy_sines, budget=300, random_state=0)
+    search = RandomizedSearchCV(model, designs, n_iter=4, cv=2, n_jobs=2, random_state=0)
+    scores = search.fit(POINTS).cv_results_["mean_test_score"]
+    assert len(set(scores[np.isfinite(scores)])) == 4
+    assert search.predict(POINTS).shape == POINTS.shape

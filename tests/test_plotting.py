@@ -1,0 +1,53 @@
+"""The plots draw the numbers that the results hold."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from pcgrad import PCSPSA, PCGradientEstimator, check_gradient, plotting
+from tests.support import Recorder, estimate, noisy_sines, q
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.parametrize("method", ["coordinate", "simultaneous"])
+def test_the_calibration_shows_the_chosen_step_and_makes_no_calls(ax, refine, method):
+    recorder = Recorder(noisy_sines)
+    model = PCGradientEstimator(recorder, refine=refine, method=method, random_state=0)
+    model.fit([[1.0, 2.0], [0.5, 0.0]])
+    calls = recorder.calls
+    display = plotting.plot_calibration(model, point=1, coordinate=1, ax=ax)
+    assert (display.ax_, display.figure_, recorder.calls) == (ax, ax.figure, calls)
+    assert display.artists_["step"].get_xdata()[0] == model.delta_[1, 1]
+    assert display.artists_["fit"].get_ydata()[0] == pytest.approx(1, abs=0.3)
+    with pytest.raises(ValueError, match="coordinate must be a whole number from 0 to 1"):
+        plotting.plot_calibration(model, coordinate=2, ax=ax)
+
+
+def test_the_gradient_is_drawn_with_its_intervals_on_a_new_figure():
+    plt.switch_backend("agg")
+    result = estimate(q, [1.0, 2.0], budget=200)
+    display = plotting.plot_gradient(result, level=0.9)
+    points, _, (bars,) = display.artists_["gradient"]
+    plt.close(display.figure_)
+    np.testing.assert_array_equal(points.get_ydata(), result.gradient)
+    np.testing.assert_allclose(
+        np.array(bars.get_segments())[:, :, 1].T, result.confidence_interval(0.9)
+    )
+
+
+def test_a_run_is_drawn_against_its_calls(ax):
+    result = PCSPSA(q, [1.0, 2.0], maxfev=200, random_state=0)
+    line = plotting.plot_optimization(result, ax=ax).artists_["value"]
+    np.testing.assert_array_equal(line.get_data(), [result.history["nfev"], result.history["fun"]])
+
+
+def test_a_check_marks_the_coordinate_at_fault(ax):
+    check = check_gradient(q, [2.0, 5.0], [1.0, 2.0], random_state=0)
+    assert plotting.plot_check(check, ax=ax).artists_["worst"].get_xdata()[0] == 1
+    assert ax.get_title().startswith("fail")
