@@ -53,10 +53,10 @@ def ratio(ours, theirs):
 
 def beside_a_loop(calls):
     x = np.ones(1)
-    bare = seconds(lambda: [cheap(x) for _ in range(calls)])
-    return f"{calls:,} plain calls, over a bare loop", ratio(
-        seconds(estimating(cheap, x, budget=calls)), bare
-    )
+    sides = (estimating(cheap, x, budget=calls), lambda: [cheap(x) for _ in range(calls)])
+    # Short timings alternate, so that both sides meet the same changes in the machine's speed.
+    timings = [[seconds(side, 1) for side in sides] for _ in range(15)]
+    return f"{calls:,} plain calls, over a bare loop", ratio(*np.median(timings, axis=0))
 
 
 def cost_of_rng(calls):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any, Self, cast
 
@@ -241,9 +240,7 @@ class PCGradientEstimator(BaseEstimator):
         job = Job(params, points.shape[1])
         fitted = self._runs if _same_problem(params, self._fitted_params) else {}
         job.noiseless = bool(fitted) and not np.any(self.noise_variance_)
-        runs = job.start(points)
-        runs |= {key: copy.deepcopy(fitted[key]) for key in runs if key in fitted}
-        return job.finish(runs, shape)
+        return job.finish(job.start(points, fitted), shape)
 
     def _pilot_of(self, point: int, coordinate: int) -> tuple[Quotients, float, float]:
         """Return one pilot's quotients, step and curvature, for the calibration plot."""

@@ -121,7 +121,7 @@ def check_gradient(
     said: set[str] = set()
     for number, calls in enumerate(looks):
         job = Job(params | {"budget": calls}, len(point), said)
-        measured = job.finish(job.start(point[None, :], claim.plan), claim.slopes.shape)
+        measured = job.finish(job.start(point[None, :], planner=claim.plan), claim.slopes.shape)
         nfev += measured.nfev
         # Half of alpha goes to the last look, a quarter to the one before, and so on.
         alpha = _ALPHA / 2 ** (len(looks) - number)

@@ -105,7 +105,9 @@ class Evaluator:
             Rows that probe for the edge of the domain. An exception there gives NaN even with
             ``on_error="raise"``, and is kept in `last_error`.
         """
-        mask = np.broadcast_to(tolerated, len(points)) if np.any(tolerated) else None
+        mask = (
+            None if tolerated is False or not np.any(tolerated) else np.full(len(points), tolerated)
+        )
         sources = (
             [(np.random.PCG64(seed), len(points))]
             if isinstance(seed, np.random.SeedSequence)

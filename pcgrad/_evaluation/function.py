@@ -18,6 +18,8 @@ from pcgrad._validation import check_choice, check_flag
 
 # Notes on exceptions show this many coordinates of a point in full before they abbreviate.
 _SHOWN_COORDINATES = 50
+# Outputs that need no check.
+_FLOATS = (np.float64, float)
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ class UserFunction:
             except Exception as error:
                 passed = self._let_pass(error, chunk, slice(len(values), len(values) + 1))
                 value, first_error = math.nan, first_error or passed
-            if not isinstance(value, float):
+            if type(value) not in _FLOATS:
                 value = _as_values(value, 1, chunk.tolerated is not None)[0]
             values.append(value)
         return np.array(values, dtype=np.float64), first_error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -78,15 +79,22 @@ class Job:
         self._entropy = root_entropy(params["random_state"])
 
     def start(
-        self, points: Array, planner: Callable[[Site, Recipe], Sampler] = plan
+        self,
+        points: Array,
+        piloted: Mapping[Key, Run] | None = None,
+        planner: Callable[[Site, Recipe], Sampler] = plan,
     ) -> dict[Key, Run]:
-        """Return a run for each row, with no call made yet."""
-        coupled = self._function.crn
-        sites = (
-            Site(x, self._box, self._x_scale, *self._limits, self._scheme, coupled) for x in points
-        )
-        runs = (Run(planner(site, self._recipe)) for site in sites)
-        return dict(zip(_keys(points), runs, strict=True))
+        """Return a run for each row: a copy of its `piloted` one, or else a new one."""
+        runs = {}
+        for key, x in zip(_keys(points), points, strict=True):
+            if piloted and key in piloted:
+                # Pickle copies ten times faster than deepcopy.
+                runs[key] = pickle.loads(pickle.dumps(piloted[key]))
+            else:
+                limits = (self._box, self._x_scale, *self._limits)
+                site = Site(x, *limits, self._scheme, self._function.crn)
+                runs[key] = Run(planner(site, self._recipe))
+        return runs
 
     def pilot(self, runs: Mapping[Key, Run], shape: tuple[int, ...]) -> None:
         """Run the pilots of new runs."""

@@ -11,11 +11,9 @@ import numpy as np
 
 from pcgrad._typing import Array
 
-# A family's envelope goes as step**onset within one length scale, and as step**growth beyond it.
-# The first family is as rough far away as near, like a wave. The second swells, like a polynomial.
-# The third starts flat, like a plateau beside a cliff or a point where a derivative vanishes.
-_ONSETS = np.array([0.0, 0.0, 3.0])[:, None, None, None]
-_GROWTHS = np.array([0.0, 2.5, 0.0])[:, None, None, None]
+# There are three families of envelope. The first is level: as rough far away as near, like a wave.
+# The second swells as step**2.5 beyond one length scale, like a polynomial. The third starts flat,
+# as step**3, like a plateau beside a cliff or a point where a derivative vanishes.
 # Prior chances of the families. Errors on varied test functions barely depend on them, except that
 # too much faith in flat starts biases the slope at ordinary points.
 FAMILY_CHANCES = np.array([0.2, 0.5, 0.3])
@@ -43,4 +41,6 @@ def remainder_covariances(u: Array, v: Array) -> tuple[Array, Array]:
 
 def _envelope(square: Array) -> Array:
     """Return each family's envelope, times the factor that both covariances have for one step."""
-    return np.asarray((square / (1 + square)) ** (1 + _ONSETS / 2) * (1 + square) ** (_GROWTHS / 2))
+    swell = 1 + square
+    near = square / swell
+    return np.array([near, square * np.sqrt(np.sqrt(swell)), near * near * np.sqrt(near)])

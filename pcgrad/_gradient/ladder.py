@@ -85,11 +85,14 @@ class Ladder(Explorer):
 
     def bent(self) -> bool:
         """Whether the samples rule out a parabola, whose differences have no bias at any step."""
-        return shape.straightness(self.ray.profile()) <= _CONVINCED
+        return self._straightness() <= _CONVINCED
+
+    def _straightness(self) -> float:
+        return shape.straightness(self.ray.profile()) if len(self.ray.steps) > 1 else 1.0
 
     def _look_again(self, limit: int) -> Rounds:
         """Sample once more where a bend is in doubt, or would be a surprise."""
-        ray, straightness = self.ray, shape.straightness(self.ray.profile())
+        ray, straightness = self.ray, self._straightness()
         top = ray.steps[-1]
         if _CERTAIN < straightness <= _CONVINCED and top < _EARLY * self.span:
             steps = ray.steps[-_RECHECKED_RUNGS:]

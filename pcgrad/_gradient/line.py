@@ -17,8 +17,8 @@ from pcgrad._typing import Array, Indices
 
 # Four rungs of two pairs, and a pilot.
 LEAST_PAIRS = 12
-# More stages than five bring no accuracy, and make the batches smaller.
-STAGES = 5
+# More stages than four bring no accuracy, and make the batches smaller.
+STAGES = 4
 # A stage of fewer pairs than this is not worth its recalibration.
 _LEAST_STAGE = 4
 # The search spreads the pilot's pairs over this many rungs, so that a usual climb leaves a third.
@@ -42,6 +42,7 @@ _GROWTH = 6.0
 _CHECK_SHARE, _CHECK_RATIO = 0.15, 2.0
 # A central ladder that meets a bound this far below its span tries the open side too.
 _CRAMPED = 1 / 8
+_ALL_LENGTHS = (0.0, math.inf)
 
 
 def candidate_steps(sampled: Array, least: float, most: float) -> Array:
@@ -76,7 +77,10 @@ class Line:
         size, span = frame.in_steps(frame.site.size), frame.in_steps(frame.site.span)
         self.ladder = Ladder(Ray(frame, signs), replicates, size, span)
         self._replicates = replicates
-        self._posterior: Posterior | None = None
+        # The length scales that the latest forecast left open, under its widest step.
+        self._windows: dict[float, tuple[float, float]] = {}
+        # The latest forecast, under what it depends on. It saves the first stage a posterior.
+        self._forecast: dict[tuple[float, ...], tuple[float, float]] = {}
 
     @property
     def ray(self) -> Ray:
@@ -90,9 +94,6 @@ class Line:
     def left(self) -> int:
         """Pairs not yet spent."""
         return self.pairs - self.ray.spent
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_posterior": None}
 
     def search(self, allowance: int | None = None, first: float | None = None) -> Rounds:
         """Find the function's scale, unless delta1 is given or that has been done."""
@@ -155,19 +156,23 @@ class Line:
         noisy = self.ray.noisy and not self.ray.deterministic
         return float(self.ray.profile().noise_variance_at(step)) if noisy else 0.0
 
-    def posterior(self) -> Posterior:
+    def posterior(self, window: tuple[float, float] = _ALL_LENGTHS) -> Posterior:
         """Return the posterior given all samples so far."""
-        profile = self.ray.profile()
-        if self._posterior is None or self._posterior.profile is not profile:
-            wall = min(self.ray.frame.room, self.ladder.edge)
-            self._posterior = Posterior(profile, self.ladder.size, wall)
-        return self._posterior
+        wall = min(self.ray.frame.room, self.ladder.edge)
+        return Posterior(self.ray.profile(), self.ladder.size, wall, window=window)
 
     def forecast(self, pairs: float) -> tuple[float, float]:
         """Return the best step for `pairs` more pairs, and the slope's variance after them."""
         if self.ray.constant:
             return self.ray.steps[-1], 0.0
-        return best_stage(self.posterior(), pairs, self.ray.least, self.ladder.most)
+        limits = (self.ray.least, self.ladder.most)
+        key = (self.ray.spent, self.ray.usable, self.ray.frame.order, pairs, *limits)
+        if key not in self._forecast:
+            top = self.ray.steps[-1]
+            posterior = self.posterior(self._windows.get(top, _ALL_LENGTHS))
+            self._forecast = {key: best_stage(posterior, pairs, *limits)}
+            self._windows = {top: posterior.window()}
+        return self._forecast[key]
 
     def best_step(self, pairs: float) -> float:
         """Return the step at which `pairs` more pairs teach the most."""

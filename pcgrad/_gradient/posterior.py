@@ -13,7 +13,7 @@ from pcgrad._gradient import mixture
 from pcgrad._gradient.kernel import FAMILY_CHANCES, FAMILY_TRUST, remainder_covariances
 from pcgrad._gradient.profile import Profile
 from pcgrad._gradient.regression import CANCELLATION, regress
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 
 # Length scales double from the widest step over 64 to 48 times it. Beyond that range a model is
 # white noise, or a cubic, at the steps that matter.
@@ -34,8 +34,12 @@ _AMPLITUDE_RATIO = 2.5
 _FAINTEST, _USUAL, _HEADROOM = 0.2, 2.0, 3000.0
 # The remainders of p coordinates add up to between p**0.5 and p times one of them.
 _SHARING_POWER = 0.75
+# Kernels with less of the posterior than this cannot sway the choice of a step.
+_UNLIKELY = 1e-3
+# A window reaches one length scale beyond the likely ones, so that it can follow new evidence.
+_WINDOW_MARGIN = 1.1 * _LENGTH_RATIO
 # Steps this far below the shortest length scale are all alike to every model, and are merged.
-_MERGED_BELOW = 0.25
+_MERGED_BELOW = 0.7
 
 
 class Posterior:
@@ -43,11 +47,16 @@ class Posterior:
 
     `size` is the typical size of the coordinate and `wall` its distance from a bound, in steps. A
     profile of many coordinates takes its prior from `guide`, the posterior along a direction that
-    moves them all.
+    moves them all. `window` limits the length scales, in steps, to save time.
     """
 
     def __init__(
-        self, profile: Profile, size: float, wall: float = np.inf, guide: Posterior | None = None
+        self,
+        profile: Profile,
+        size: float,
+        wall: float = np.inf,
+        guide: Posterior | None = None,
+        window: tuple[float, float] = (0.0, np.inf),
     ) -> None:
         self.profile = profile
         # Inside, the widest step and the noise there are the units.
@@ -57,8 +66,10 @@ class Posterior:
         best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
         shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known) / 4 / self._top)
         lengths = 1 / _ladder(1 / _LONGEST, 1 / shortest, _LENGTH_RATIO)
+        inside = (window[0] <= lengths * self._top) & (lengths * self._top <= window[1])
+        lengths = lengths[inside] if inside.any() else lengths
         self._grid, self._lengths = lengths[:, None, None], np.tile(lengths, len(FAMILY_CHANCES))
-        steps, odd, self._errors, even = self._scaled_data(shortest * _MERGED_BELOW)
+        steps, odd, self._errors, even = self._scaled_data(lengths[-1] * _MERGED_BELOW)
         self._steps = steps
 
         departure = np.abs(odd - steps[:, None] * odd[-1] / steps[-1]).max()
@@ -95,21 +106,29 @@ class Posterior:
         scale = self._unit / self._top
         return slope * scale, stderr * scale, bias * scale
 
+    def window(self) -> tuple[float, float]:
+        """Return the range of length scales, in steps, that a few more samples leave plausible."""
+        weights = self._weights.mean(axis=-1).reshape(len(FAMILY_CHANCES), len(self._grid), -1)
+        lengths = self._grid[weights.sum(axis=(0, 2)) > _UNLIKELY] * self._top
+        return float(lengths.min()) / _WINDOW_MARGIN, float(lengths.max()) * _WINDOW_MARGIN
+
     def expected_variance(self, steps: Array, pairs: float) -> Array:
         """Return a slope's variance after `pairs` more pairs at each step, as a geometric mean.
 
         An arithmetic mean would be ruled by unlikely models that no step can help.
         """
-        _, leverage, unexplained = self._predict(steps)
+        weights = self._weights.mean(axis=-1)
+        likely = weights.sum(axis=1) > _UNLIKELY
+        _, leverage, unexplained = self._predict(steps, likely)
         sampling = self.profile.pair_variance_at(steps) / self._unit**2 / max(pairs, 1)
-        precision = self._fit.precision[..., None] + leverage**2 / (unexplained + sampling)
-        mean_log = np.tensordot(self._weights.mean(axis=-1), np.log(precision), 2)
-        return np.asarray(np.exp(-mean_log) * (self._unit / self._top) ** 2)
+        precision = self._fit.precision[likely, :, None] + leverage**2 / (unexplained + sampling)
+        mean_log = weights[likely].ravel() @ np.log(precision).reshape(-1, len(steps))
+        return np.asarray(np.exp(-mean_log / weights[likely].sum()) * (self._unit / self._top) ** 2)
 
     def quotient_bias(self, steps: Array) -> Array:
         """Return the typical size of a plain quotient's bias at each step, for the first column."""
         fit, scaled = self._fit, steps / self._top
-        cross, leverage, unexplained = self._predict(steps)
+        cross, leverage, unexplained = self._predict(steps, slice(None))
         correction = (fit.slope[..., 0] - fit.origin[0])[..., None] * fit.basis[:, None, :]
         residuals = fit.residuals[:, None, :, 0] - correction
         mean = self._powers[:, None] * ((fit.shrinkage * residuals) @ cross)
@@ -140,18 +159,22 @@ class Posterior:
         blur = 1 + np.log(count) * (1 - _SHARING_POWER)
         return _bell(lengths) @ guide._weights[..., 0] @ _bell(amplitudes / blur)
 
-    def _predict(self, steps: Array) -> tuple[Array, Array, Array]:
-        """Describe a mean at each new step, given the data.
+    def _predict(self, steps: Array, models: Mask | slice) -> tuple[Array, Array, Array]:
+        """Describe a mean at each new step, given the data, under some of the kernels.
 
         Returns its covariances with the data, its coefficient on the slope, and the variance of
         its remainder.
         """
         fit, new, powers = self._fit, steps / self._top, self._powers[:, None]
-        cross = self._kernels(self._steps[:, None], new[None, :])[0] / self._errors[:, None]
-        cross = fit.vectors.transpose(0, 2, 1) @ cross
-        prior = powers * self._kernels(new[None, :], new[None, :])[0]
-        leverage = new - powers * (fit.shrinkage @ (cross * fit.basis[..., None]))
-        unexplained = prior - powers**2 * (fit.shrinkage @ cross**2)
+        # One evaluation gives the covariances with the data and, in its last row, the variances.
+        others = np.vstack(
+            [np.broadcast_to(self._steps[:, None], (len(self._steps), len(new))), new]
+        )
+        kernels = self._kernels(others, new[None, :])[0][models]
+        cross = fit.vectors[models].transpose(0, 2, 1) @ (kernels[:, :-1] / self._errors[:, None])
+        prior, shrinkage = powers * kernels[:, -1:], fit.shrinkage[models]
+        leverage = new - powers * (shrinkage @ (cross * fit.basis[models, :, None]))
+        unexplained = prior - powers**2 * (shrinkage @ cross**2)
         return cross, leverage, np.maximum(unexplained, CANCELLATION * prior)
 
     def _kernels(self, u: Array, v: Array) -> tuple[Array, Array]:

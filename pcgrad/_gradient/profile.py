@@ -10,7 +10,7 @@ from pcgrad._gradient.procedure import Quotients
 from pcgrad._typing import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Profile:
     """Means of pairs at k ascending steps. Arrays have shape (k,) unless noted."""
 

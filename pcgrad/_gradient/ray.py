@@ -46,7 +46,8 @@ class Ray:
     def __init__(self, frame: Frame, signs: Array) -> None:
         self.frame, self.signs = frame, signs
         self.jittered = self.deterministic = False
-        self._rise = 0.0
+        self._rise, self._round_off = 0.0, 1.0
+        self._offset = frame.in_steps(np.abs(frame.site.x))
         self.spent = 0
         self._rungs: dict[float, _Rung] = {}
         self._profile: Profile | None = None
@@ -66,6 +67,8 @@ class Ray:
             rung = self._rungs.setdefault(step, _Rung())
             rung.odd.add(odd)
             rung.even.add(even)
+            if self._round_off > np.finfo(float).eps:
+                self._round_off = min(self._round_off, noise.relative_round_off(plus[:_KEPT_PAIRS]))
             room = _KEPT_PAIRS - len(rung.kept)
             rung.kept.extend(zip(plus[:room].tolist(), minus[:room].tolist(), strict=True))
             self._profile = None
@@ -148,19 +151,18 @@ class Ray:
             even_variance=even_noise / counts + floor,
         )
 
-    def _kept(self) -> Array:
-        return np.array([pair for step in self.steps for pair in self._rungs[step].kept])
-
     def _staircase_rise(self) -> float:
-        return noise.staircase_rise(*self._kept().T) if self.deterministic else self._rise
+        if not self.deterministic:
+            return self._rise
+        kept = [pair for step in self.steps for pair in self._rungs[step].kept]
+        return noise.staircase_rise(*np.transpose(kept))
 
     def _rounding_error(self, steps: Array, odd: Array, even: Array) -> Array:
         """Return the error at each step that no number of replicates averages away."""
-        frame = self.frame
-        magnitude = np.abs(even) + np.abs(odd) * (1 + frame.in_steps(np.abs(frame.site.x)) / steps)
+        magnitude = np.abs(even) + np.abs(odd) * (1 + self._offset / steps)
         magnitude = np.where(magnitude > 0, magnitude, magnitude.max())
         if not self.jittered:
-            return np.maximum(noise.relative_round_off(self._kept()) * magnitude, _LEAST_ERROR)
+            return np.maximum(self._round_off * magnitude, _LEAST_ERROR)
         error = np.maximum(np.finfo(float).eps * magnitude, _LEAST_ERROR)
         if rise := self._staircase_rise():
             treads_crossed = 1 + (1 - _JITTER_FLOOR) * np.abs(odd) / rise

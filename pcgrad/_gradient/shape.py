@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import fdtrc
@@ -17,6 +18,8 @@ _LEVEL_ERRORS = 3.5
 _STAIR_TOLERANCE = 0.35
 
 
+# A ladder asks several times about each profile.
+@lru_cache(maxsize=1)
 def straightness(profile: Profile) -> float:
     """Return the p-value of the hypothesis that the function is a parabola along the ray."""
     steps = profile.steps / profile.steps[-1]

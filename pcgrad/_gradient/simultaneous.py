@@ -96,7 +96,7 @@ class Simultaneous:
             yield [request for step in steps for request in self._requests(step, each, rng)]
 
     def deploy(self, rng: np.random.Generator) -> Rounds:
-        stages = min(STAGES - 1, self.left // self._block) if self._staged else 1
+        stages = min(STAGES, self.left // self._block) if self._staged else 1
         for stages_left in range(stages, 0, -1):
             spare = self.left - stages_left * self._block
             step = yield from self.scout.verified(self._best_step(), spare)

@@ -143,6 +143,6 @@ class Frame:
         # Moves are summed before x is added, so that a coordinate at rest keeps its exact value.
         for row, offset in enumerate((shift + move, shift - move)):
             offset += x[index]
-            np.clip(offset, self.site.box.lower[index], self.site.box.upper[index], out=offset)
-            points[row::2, columns] = offset
+            np.maximum(offset, self.site.box.lower[index], out=offset)
+            points[row::2, columns] = np.minimum(offset, self.site.box.upper[index], out=offset)
         return points

@@ -1,0 +1,1 @@
+"""The accuracy of gradients and of gradient checks."""
