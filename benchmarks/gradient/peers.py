@@ -14,7 +14,6 @@ COUNTING_RUNS, COUNTING_ROUNDS = 3, 2
 
 def pcgrad(**params):
     def estimates(case, pairs, count):
-        # Each x has streams of its own, so cases at the same x share their noise and no others do.
         result = replicate(case.sample, [case.x * case.x_unit], pairs, count, **params)
         unit = case.x_unit / case.f_unit
         half_width = result.confidence_interval(0.95)[1] - result.gradient

@@ -1,0 +1,1 @@
+"""The experiments of Li, Lam and Peng, run again."""
