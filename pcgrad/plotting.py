@@ -19,7 +19,7 @@ from pcgrad._typing import Array
 __all__ = ["Display", "plot_calibration", "plot_check", "plot_gradient", "plot_optimization"]
 
 # The fit is drawn up to this multiple of the chosen step, and the axis starts this far below it.
-_FIT_REACH, _AXIS_REACH = 4.0, 30.0
+_FIT_REACH, _AXIS_REACH = 4.0, 6.0
 # Enough points for a smooth curve.
 _CURVE_POINTS = 100
 
@@ -111,7 +111,7 @@ def plot_gradient(
         "gradient": _intervals(ax, values, np.atleast_2d(_half_widths(result, level))[point]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
-    ax.set(xlabel="coordinate", ylabel=f"partial derivative, with {100 * level:g}% interval")
+    ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
     return Display(ax, ax.figure, artists)
 
 

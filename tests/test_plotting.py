@@ -30,7 +30,6 @@ def test_the_calibration_shows_the_chosen_step_and_makes_no_calls(ax, refine, me
 
 
 def test_the_gradient_is_drawn_with_its_intervals_on_a_new_figure():
-    plt.switch_backend("agg")
     result = estimate(q, [1.0, 2.0], budget=200)
     display = plotting.plot_gradient(result, level=0.9)
     points, _, (bars,) = display.artists_["gradient"]

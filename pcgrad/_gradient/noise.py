@@ -24,6 +24,9 @@ _FALSE_GROWTH = 1e-7
 _SMOOTH_POWER = 1.85
 # Quotients show jumps if they vary more than narrower ones do, by this many standard errors.
 _JUMP_ERRORS = 1.0
+# A spread that fewer than this many extreme values explain, among many times more, is due to rare
+# jumps. It is then counted as if this many more had been seen.
+_FEW_JUMPS, _UNSEEN_JUMPS = 8, 2
 # Degrees of freedom below which a variance is too unsure to stand alone.
 _LEAST_DOF = 4
 
@@ -72,6 +75,18 @@ def _jump_variances(steps: Array, dof: Array, squares: Array) -> Array:
     below = np.concatenate([[np.inf], np.cumsum(quotients)[:-1]]) / below_dof
     rates = np.maximum(own - below * np.exp(_JUMP_ERRORS * np.sqrt(2 / below_dof)), 0) * steps
     return np.asarray(np.maximum.accumulate(rates[::-1])[::-1] * steps)
+
+
+def unseen_jumps(reach: Array, squares: Array, counts: Array) -> Array:
+    """Return the variance to add at ascending steps whose spread rests on a few jumps, or on none.
+
+    `reach` is the range of each step's values. A count of rare events that falls short by chance
+    makes the mean and its error too small together.
+    """
+    jumps = np.where(squares < _FEW_JUMPS * reach**2, reach, 0.0)
+    for step in np.flatnonzero(squares[:-1] == 0)[::-1]:
+        jumps[step] = jumps[step + 1]
+    return np.asarray(_UNSEEN_JUMPS * jumps**2 / counts * (counts > _FEW_JUMPS**2))
 
 
 def roughness_variances(dof: Array, squares: Array) -> Array:

@@ -33,6 +33,8 @@ class _Rung:
 
     odd: Moments = field(default_factory=Moments)
     even: Moments = field(default_factory=Moments)
+    # The widest range of half-differences in one batch, tracked for coupled pairs only.
+    reach: float = 0.0
     kept: list[tuple[float, float]] = field(default_factory=list)
 
 
@@ -67,6 +69,8 @@ class Ray:
             rung = self._rungs.setdefault(step, _Rung())
             rung.odd.add(odd)
             rung.even.add(even)
+            if self.frame.site.coupled:
+                rung.reach = max(rung.reach, float(np.ptp(odd)))
             if self._round_off > np.finfo(float).eps:
                 self._round_off = min(self._round_off, noise.relative_round_off(plus[:_KEPT_PAIRS]))
             room = _KEPT_PAIRS - len(rung.kept)
@@ -130,6 +134,9 @@ class Ray:
             even_noise = noise.roughness_variances(dof, even_squares)
         elif self.frame.site.coupled or self.jittered:
             odd_noise = noise.random_variances(steps, dof, odd_squares, coupled=True)
+            odd_noise = odd_noise + noise.unseen_jumps(
+                np.array([r.reach for r in rungs]), odd_squares, counts
+            )
             even_noise = noise.pooled_variances(dof, even_squares)
         else:
             # The half-sum of independent calls varies exactly as their half-difference does.
