@@ -179,8 +179,9 @@ class PCGradientEstimator(BaseEstimator):
     def estimate(self, X: ArrayLike | None = None) -> GradientResult:
         """Spend the rest of the budget at each point, and return the gradient with its errors.
 
-        Each use makes new calls and starts from the same pilot. A point that was not fitted, or
-        was fitted with other parameters, gets a pilot of its own within `budget`.
+        Each use starts from the same pilot and calls `func` again, with the same streams if
+        `random_state` is an integer. A point that was not fitted, or was fitted with other
+        parameters, gets a pilot of its own within `budget`.
 
         Parameters
         ----------

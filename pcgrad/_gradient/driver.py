@@ -10,11 +10,15 @@ import numpy as np
 
 from pcgrad._evaluation import Evaluator
 from pcgrad._gradient.procedure import NoUsablePairs, Request, Rounds, Sampler
+from pcgrad._typing import Array, Mask
 
 # A batch holds at most this many pairs and about this many coordinates, 32 MB of them: large
 # enough to hide a dispatch, and small enough to stay in memory several times over.
 _BATCH_PAIRS = 2**15
 _BATCH_NUMBERS = 2**22
+# Sums of squares need room on both sides of these. A larger value stands for infinity, as the
+# penalty that many functions return outside their domain does.
+_SMALLEST, _LARGEST = 1e-120, 1e120
 # A run is given up once most of at least this many calls have failed, beyond what chance explains.
 _CALLS_TO_JUDGE = 50
 
@@ -96,6 +100,7 @@ def _evaluate(batch: list[_Piece], evaluate: Evaluator) -> None:
         [(piece.phase.streams, count) for piece, count in zip(batch, rows, strict=True)],
         tolerated=np.repeat(probing, rows) if any(probing) else False,
     )
+    _check_range(values, first=not batch[0].phase.run.nfev)
     function, end = evaluate.function, 0
     blame = not function.skips_errors and (len(batch) == 1 or not function.vectorized)
     for piece, count in zip(batch, rows, strict=True):
@@ -104,7 +109,20 @@ def _evaluate(batch: list[_Piece], evaluate: Evaluator) -> None:
         _count(piece, np.isnan(own), evaluate.last_error, blame)
 
 
-def _count(piece: _Piece, failed: np.ndarray, error: Exception | None, blame: bool) -> None:
+def _check_range(values: Array, first: bool) -> None:
+    """Turn values whose squares would overflow into failures, and refuse ones that underflow."""
+    sizes = np.abs(values)
+    largest = np.fmax.reduce(sizes)
+    if largest > _LARGEST:
+        values[sizes > _LARGEST] = np.nan
+    elif 0 < largest < _SMALLEST and first:
+        raise ValueError(
+            f"func returns values as small as {largest:.1e}, whose variance is lost to underflow. "
+            "Scale them up, or return their logarithm."
+        )
+
+
+def _count(piece: _Piece, failed: Mask, error: Exception | None, blame: bool) -> None:
     run, request, failures = piece.phase.run, piece.request, int(np.count_nonzero(failed))
     run.nfev += len(failed)
     run.n_failed += failures

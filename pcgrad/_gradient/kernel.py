@@ -39,6 +39,15 @@ def remainder_covariances(u: Array, v: Array) -> tuple[Array, Array]:
     return (envelope * odd).reshape(shape), (envelope * even).reshape(shape)
 
 
+def one_sided(odd: Array, even: Array) -> Array:
+    """Return the covariance of the whole remainder on one side, given those of its two parts.
+
+    A second derivative rarely vanishes, so the third family keeps an ordinary even part.
+    """
+    families = even.reshape(len(FAMILY_CHANCES), -1)
+    return odd + families[[0, 1, 0]].reshape(even.shape)
+
+
 def _envelope(square: Array) -> Array:
     """Return each family's envelope, times the factor that both covariances have for one step."""
     swell = 1 + square

@@ -67,6 +67,7 @@ class Ladder(Explorer):
             yield from self._start(_RESTART * first, limit)
             yield from self.climb(limit)
         yield from self._climb_past_treads(limit)
+        self._retreat_from_cliff()
         self._retreat_if_blind()
 
     def climb(self, limit: int) -> Rounds:
@@ -149,6 +150,13 @@ class Ladder(Explorer):
         if shape.ends_straight(profile) and shape.rises_from_tread(profile):
             ray.jitter(rise=abs(float(profile.odd[-1, 0])) * rungs.FINE_RATIO * tread / wide)
             yield from self.climb(limit)
+
+    def _retreat_from_cliff(self) -> None:
+        """Drop the steps from a cliff on. No smooth model fits them, and they would mislead all."""
+        ray = self.ray
+        if ray.noisy and not ray.jittered and (beyond := shape.cliff(ray.profile())):
+            self.most = ray.steps[beyond - 1]
+            ray.forget(wider_than=self.most)
 
     def _retreat_if_blind(self) -> None:
         """Drop the steps beyond the span if none of them has shown anything but noise.

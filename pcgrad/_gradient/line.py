@@ -77,6 +77,8 @@ class Line:
         size, span = frame.in_steps(frame.site.size), frame.in_steps(frame.site.span)
         self.ladder = Ladder(Ray(frame, signs), replicates, size, span)
         self._replicates = replicates
+        # The distance of a bound that one-sided steps have turned their back on.
+        self._wall = math.inf
         # The length scales that the latest forecast left open, under its widest step.
         self._windows: dict[float, tuple[float, float]] = {}
         # The latest forecast, under what it depends on. It saves the first stage a posterior.
@@ -158,15 +160,14 @@ class Line:
 
     def posterior(self, window: tuple[float, float] = _ALL_LENGTHS) -> Posterior:
         """Return the posterior given all samples so far."""
-        wall = min(self.ray.frame.room, self.ladder.edge)
-        return Posterior(self.ray.profile(), self.ladder.size, wall, window=window)
+        return Posterior(self.ray.profile(), self.ladder.size, self._wall, window=window)
 
     def forecast(self, pairs: float) -> tuple[float, float]:
         """Return the best step for `pairs` more pairs, and the slope's variance after them."""
         if self.ray.constant:
             return self.ray.steps[-1], 0.0
         limits = (self.ray.least, self.ladder.most)
-        key = (self.ray.spent, self.ray.usable, self.ray.frame.order, pairs, *limits)
+        key = (self.ray.spent, self.ray.usable, self._wall, pairs, *limits)
         if key not in self._forecast:
             top = self.ray.steps[-1]
             posterior = self.posterior(self._windows.get(top, _ALL_LENGTHS))
@@ -215,7 +216,8 @@ class Line:
         ray = Ray(opened, self.ray.signs)
         ray.spent = self.ray.spent
         self.ladder = Ladder(ray, self._replicates, frame.most, central.span)
+        self._wall = frame.room
         yield from self.ladder.search(spare, first=frame.most / 2)
         if self.forecast(self.left)[1] > central_variance:
             central.ray.spent = ray.spent
-            self.ladder = central
+            self.ladder, self._wall = central, math.inf

@@ -10,13 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from pcgrad._gradient import mixture
-from pcgrad._gradient.kernel import FAMILY_CHANCES, FAMILY_TRUST, remainder_covariances
+from pcgrad._gradient.kernel import FAMILY_CHANCES, FAMILY_TRUST, one_sided, remainder_covariances
 from pcgrad._gradient.profile import Profile
 from pcgrad._gradient.regression import CANCELLATION, regress
 from pcgrad._typing import Array, Mask
 
-# Length scales double from the widest step over 64 to 48 times it. Beyond that range a model is
-# white noise, or a cubic, at the steps that matter.
+# Length scales double from the widest step over 64 to 48 times it, or on to the coordinate's
+# typical size. Beyond that range a model is white noise, or a cubic, at the steps that matter.
 _LENGTH_RATIO = 2.0
 _SHORTEST, _LONGEST = 1 / 64, 48.0
 # The prior fades for features finer than this share of the coordinate's typical size, or of
@@ -45,9 +45,10 @@ _MERGED_BELOW = 0.7
 class Posterior:
     """What a profile says about the slopes, and where to sample next.
 
-    `size` is the typical size of the coordinate and `wall` its distance from a bound, in steps. A
+    `size` is the typical size of the coordinate, and `wall` the distance of a bound behind
+    one-sided pairs. `window` limits the length scales, to save time. All three are in steps. A
     profile of many coordinates takes its prior from `guide`, the posterior along a direction that
-    moves them all. `window` limits the length scales, in steps, to save time.
+    moves them all.
     """
 
     def __init__(
@@ -62,10 +63,11 @@ class Posterior:
         # Inside, the widest step and the noise there are the units.
         self._top = float(profile.steps[-1])
         self._unit = float(np.sqrt(profile.noise_variance_at(self._top)))
+        longest = min(max(_LONGEST, size / self._top), _FARTHEST_CLIMB)
         size = min(max(size, self._top / _FARTHEST_CLIMB), self._top)
         best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
         shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known) / 4 / self._top)
-        lengths = 1 / _ladder(1 / _LONGEST, 1 / shortest, _LENGTH_RATIO)
+        lengths = 1 / _ladder(1 / longest, 1 / shortest, _LENGTH_RATIO)
         inside = (window[0] <= lengths * self._top) & (lengths * self._top <= window[1])
         lengths = lengths[inside] if inside.any() else lengths
         self._grid, self._lengths = lengths[:, None, None], np.tile(lengths, len(FAMILY_CHANCES))
@@ -77,7 +79,9 @@ class Posterior:
         # The noise variance at each length scale: a feature competes with the noise at its size.
         self._noise = profile.noise_variance_at(self._lengths * self._top) / self._unit**2
         faintest = _FAINTEST * np.sqrt(self._noise.min() / odd.shape[1])
-        amplitudes = _ladder(faintest, _HEADROOM * departure, _AMPLITUDE_RATIO)
+        amplitudes = _ladder(
+            faintest, _HEADROOM * (longest / _LONGEST) ** 2 * departure, _AMPLITUDE_RATIO
+        )
         self._powers = amplitudes**2
 
         odd_kernel, even_kernel = self._kernels(steps[:, None], steps[None, :])
@@ -146,8 +150,8 @@ class Posterior:
         odds = np.repeat(FAMILY_CHANCES, len(self._grid))
         lengths = odds / (1 + size * _FINE_FEATURE / self._top / self._lengths) ** 2
         lengths /= 1 + self._lengths / _UNSEEN_LENGTH
-        # Bounds are often set where a function blows up, which limits its length scale.
-        lengths /= 1 + self._lengths * self._top / wall
+        # Bounds are often set where a function blows up, which hints at its length scale.
+        lengths /= np.sqrt(1 + self._lengths * self._top / wall)
         return np.asarray(lengths[:, None] / (1 + _USUAL**2 * self._noise[:, None] / self._powers))
 
     def _guided_prior(self, guide: Posterior) -> Array:
@@ -179,25 +183,31 @@ class Posterior:
 
     def _kernels(self, u: Array, v: Array) -> tuple[Array, Array]:
         odd, even = remainder_covariances(u / self._grid, v / self._grid)
-        return (odd, even) if self.profile.order == 2 else (odd + even, even)
+        return (odd if self.profile.order == 2 else one_sided(odd, even)), even
 
     def _scaled_data(self, merged: float) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
         """Return steps, odd means, their errors, and the even means with theirs, in inner units."""
         profile = self.profile
         steps = profile.steps / self._top
         count = max(int(np.searchsorted(steps, merged)), 1)
-        # Narrow steps are merged as quotients, at the widest of them.
-        stretch = np.maximum(steps[count - 1] / steps, 1)
+        # Narrow steps are merged as quotients, at the one step that keeps their even part right.
+        spread = (
+            profile.odd_variance / steps**2
+            if profile.even_variance is None
+            else profile.even_variance
+        )
+        merged_steps = np.sqrt(_merge_head(steps**2, spread, count)[0])
+        stretch = np.concatenate([merged_steps[0] / steps[:count], np.ones(len(steps) - count)])
         odd, errors = _merge_head(
             profile.odd * stretch[:, None], profile.odd_variance * stretch**2, count
         )
         even = None
         if profile.even is not None and profile.even_variance is not None:
-            means, spread = _merge_head(
+            means, even_errors = _merge_head(
                 profile.even - profile.even[0], profile.even_variance, count
             )
-            even = means / self._unit, spread / self._unit
-        return steps[count - 1 :], odd / self._unit, errors / self._unit, even
+            even = means / self._unit, even_errors / self._unit
+        return merged_steps, odd / self._unit, errors / self._unit, even
 
 
 def _ladder(low: float, high: float, ratio: float) -> Array:

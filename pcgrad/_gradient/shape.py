@@ -1,4 +1,4 @@
-"""What a profile shows of the function's shape: a bend, a signal, or a staircase."""
+"""What a profile shows of the function's shape: a bend, a signal, a staircase or a cliff."""
 
 from __future__ import annotations
 
@@ -16,6 +16,9 @@ _LEVEL_ERRORS = 3.5
 # Across a staircase's treads, the even part stays below this share of the odd part, where a
 # hinge's equals it, and quotients agree to within the same share.
 _STAIR_TOLERANCE = 0.35
+# A smooth bend grows at most as step**5 from the last rung, where it was within a few standard
+# errors. A leap of this many more is a cliff, such as a penalty outside the domain.
+_CLIFF_ERRORS = 10.0
 
 
 # A ladder asks several times about each profile.
@@ -65,6 +68,18 @@ def ends_straight(profile: Profile) -> bool:
     """Whether the quotients at the two widest steps roughly agree."""
     narrower, wider = profile.odd[-2:, 0] / profile.steps[-2:]
     return bool(abs(narrower - wider) < _STAIR_TOLERANCE * abs(wider))
+
+
+def cliff(profile: Profile) -> int | None:
+    """Return the first step whose mean leaps further than any smooth bend would take it."""
+    steps, errors = profile.steps, np.sqrt(profile.odd_variance)
+    ratios, odd = steps[1:] / steps[:-1], profile.odd[:, 0]
+    leaps = np.abs(odd[1:] - ratios * odd[:-1])
+    if profile.order == 1:
+        # A parabola's quotient changes by a like amount over the step before.
+        leaps[1:] -= ratios[1:] ** 3 * leaps[:-1]
+    steep = leaps > _CLIFF_ERRORS * np.maximum(ratios**5 * errors[:-1], errors[1:])
+    return int(np.argmax(steep)) + 1 if steep[1:].any() and not steep[0] else None
 
 
 def _misfit(basis: list[Array], means: Array, variances: Array) -> tuple[float, int]:

@@ -15,6 +15,8 @@ SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
 
 # Below this share of |x|, rounding x + step changes the step by more than a part in a thousand.
 _RESOLUTION = 1e-13
+# Steps stop at this share of the way to a bound, since functions are often singular right on it.
+_ROOM_USED = 0.8
 # A bound nearer than this share of the typical size leaves no room for a central ladder.
 NO_ROOM = 10 * FIRST_RUNG
 
@@ -112,12 +114,13 @@ class Frame:
     @cached_property
     def most(self) -> float:
         """The widest step allowed."""
-        return min(float(np.min(self.site.most[self.index] / self.scale)), self.room)
+        most = min(float(np.min(self.site.most[self.index] / self.scale)), _ROOM_USED * self.room)
+        return max(most, self.least)
 
     @cached_property
     def least(self) -> float:
         """The narrowest step allowed."""
-        return min(float(np.max(self.site.least[self.index] / self.scale)), self.most)
+        return min(float(np.max(self.site.least[self.index] / self.scale)), self.room)
 
     def in_steps(self, lengths: Array) -> float:
         """Return the typical one of `lengths`, given per coordinate of the site, as a step."""

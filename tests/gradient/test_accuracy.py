@@ -74,6 +74,13 @@ HARD_CASES = {
         {},
     ),
     "drowned in noise": (lambda x, rng: np.sin(x) + 10 * normal(x, rng), 1, COS, 0.5, {}),
+    "beside a penalty": (
+        lambda x, rng: np.where(x > 1.3, 1e10, np.sin(x) + 0.1 * normal(x, rng)),
+        1,
+        COS,
+        1e-3,
+        {},
+    ),
     "smooth paths": (
         lambda x, rng: np.sin(x + 0.3 * normal(x, rng)),
         1,

@@ -244,3 +244,8 @@ def test_it_prints_only_when_verbose(capsys):
     assert capsys.readouterr() == ("", "")
     estimate(q, [1.0], budget=200, verbose=True)
     assert re.search(r"200/200.*gradient=\[(2|1\.9)", capsys.readouterr().err)
+
+
+def test_values_too_small_to_square_are_refused():
+    with pytest.raises(ValueError, match="lost to underflow"):
+        estimate(lambda x, rng: 1e-200 * q(x, rng), [1.0])
