@@ -14,6 +14,9 @@ from pcgrad._typing import Array
 
 # Blocks grow to this order, so that large budgets need few of them.
 _LARGE_ORDER = 4096
+# Lost pairs spoil a block's orthogonality. Up to this many coordinates, a solve of a few seconds
+# makes up for that.
+_MOST_SOLVED = 2000
 # An outside estimate of the noise counts as this many residuals; a lone block may leave only one.
 _PRIOR_DOF = 4
 # The share of a sum of squares that round-off leaves in its residual.
@@ -41,9 +44,8 @@ class Level:
         self._squares = 0.0
         # Rows in the blocks drawn, and how many of them have been evaluated.
         self._rows = self._told = 0
-        # Whether a block is too large to be evaluated whole, so that no fit will need `_lost`.
-        self._partial = False
-        # What the lost pairs would have added to the normal equations.
+        # What the lost pairs would have added to the normal equations, where those get solved.
+        self._solvable = len(baseline) <= _MOST_SOLVED
         self._lost: Array | None = None
 
     def requests(self, pairs: int, rng: np.random.Generator) -> list[Request]:
@@ -52,7 +54,7 @@ class Level:
         least = order_at_least(dim + 1)
         blocks = math.ceil(pairs / max(_LARGE_ORDER, 2 * least))
         order = max(order_at_most(max(pairs // blocks, least)), least)
-        self._partial |= pairs < order
+        self._solvable &= pairs >= order
         self._rows += blocks * order
         return [
             _BlockRequest(self, SignBlock.draw(order, dim, rng), min(order, pairs))
@@ -64,7 +66,7 @@ class Level:
         residuals = differences - signs @ self._baseline
         usable = np.isfinite(residuals)
         if not usable.all():
-            if not self._partial:
+            if self._solvable:
                 lost = signs[~usable].T @ signs[~usable]
                 self._lost = lost if self._lost is None else self._lost + lost
             residuals = np.where(usable, residuals, 0.0)
@@ -76,7 +78,7 @@ class Level:
     def fit(self, expected_noise: float) -> LevelFit:
         """Return the fit, given an outside estimate of the variance of one pair's quotient."""
         count, dim = self.count, len(self._baseline)
-        if self._told < self._rows or count <= dim:
+        if self._told < self._rows or count <= dim or (count < self._rows and not self._solvable):
             return self._project(expected_noise)
         if self._lost is None:
             change, inflation = self._products / count, 1 / count

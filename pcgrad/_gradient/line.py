@@ -8,17 +8,16 @@ import math
 import numpy as np
 
 from pcgrad._gradient.ladder import Ladder
-from pcgrad._gradient.posterior import Posterior
+from pcgrad._gradient.posterior import ALL_LENGTHS, Posterior
 from pcgrad._gradient.procedure import Asking, Calibration, Estimate, Findings, Quotients, Rounds
 from pcgrad._gradient.ray import Ray
 from pcgrad._gradient.site import Frame
+from pcgrad._gradient.stages import STAGES, best_stage
 from pcgrad._pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
 from pcgrad._typing import Array, Indices
 
 # Four rungs of two pairs, and a pilot.
 LEAST_PAIRS = 12
-# More stages than four bring no accuracy, and make the batches smaller.
-STAGES = 4
 # A stage of fewer pairs than this is not worth its recalibration.
 _LEAST_STAGE = 4
 # The search spreads the pilot's pairs over this many rungs, so that a usual climb leaves a third.
@@ -29,40 +28,11 @@ _SEARCH_SHARE, _LEAST_SEARCH = 0.6, 8
 # delta1 over the best step for the budget. After the factor n1**beta, the default pilot's two
 # steps then bracket the best one.
 DELTA1_OVER_BEST = 2.0
-# Candidate steps, as multiples of the widest so far. Finer spacing gains nothing.
-_CANDIDATES = 2.0 ** np.arange(1, -7.25, -0.5)
-# Where a pair's variance grows with the step, as under common random numbers, wide steps gain
-# little and lean on the model. Stages then stay below this share of the widest rung.
-_GROWING_NOISE_CAP = 1 / 16
-# Over that range of steps such a variance grows at least 16-fold, and a level one by far less than
-# this.
-_GROWTH = 6.0
 # The best step is best if the posterior is right. This share of a stage goes to a step this many
 # times wider, where a wrong model shows.
 _CHECK_SHARE, _CHECK_RATIO = 0.15, 2.0
 # A central ladder that meets a bound this far below its span tries the open side too.
 _CRAMPED = 1 / 8
-_ALL_LENGTHS = (0.0, math.inf)
-
-
-def candidate_steps(sampled: Array, least: float, most: float) -> Array:
-    """Return the steps that a stage chooses among: a grid below the widest, and all sampled."""
-    narrow = sampled[sampled < sampled[-1] * _CANDIDATES[-1]]
-    return np.unique(np.clip(np.concatenate([narrow, sampled[-1] * _CANDIDATES]), least, most))
-
-
-def best_stage(
-    posterior: Posterior, pairs: float, least: float, most: float
-) -> tuple[float, float]:
-    """Return the best step for `pairs` more pairs, and a slope's variance after them."""
-    profile = posterior.profile
-    cap = profile.steps[-1] * _GROWING_NOISE_CAP
-    if profile.pair_variance_at(cap) > _GROWTH * profile.pair_variance_at(cap * _GROWING_NOISE_CAP):
-        most = min(most, max(cap, least))
-    steps = candidate_steps(profile.steps, least, most)
-    variances = posterior.expected_variance(steps, pairs)
-    best = int(np.argmin(variances))
-    return float(steps[best]), float(variances[best])
 
 
 class Line:
@@ -158,7 +128,7 @@ class Line:
         noisy = self.ray.noisy and not self.ray.deterministic
         return float(self.ray.profile().noise_variance_at(step)) if noisy else 0.0
 
-    def posterior(self, window: tuple[float, float] = _ALL_LENGTHS) -> Posterior:
+    def posterior(self, window: tuple[float, float] = ALL_LENGTHS) -> Posterior:
         """Return the posterior given all samples so far."""
         return Posterior(self.ray.profile(), self.ladder.size, self._wall, window=window)
 
@@ -170,7 +140,7 @@ class Line:
         key = (self.ray.spent, self.ray.usable, self._wall, pairs, *limits)
         if key not in self._forecast:
             top = self.ray.steps[-1]
-            posterior = self.posterior(self._windows.get(top, _ALL_LENGTHS))
+            posterior = self.posterior(self._windows.get(top, ALL_LENGTHS))
             self._forecast = {key: best_stage(posterior, pairs, *limits)}
             self._windows = {top: posterior.window()}
         return self._forecast[key]

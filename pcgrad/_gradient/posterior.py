@@ -19,14 +19,16 @@ from pcgrad._typing import Array, Mask
 # typical size. Beyond that range a model is white noise, or a cubic, at the steps that matter.
 _LENGTH_RATIO = 2.0
 _SHORTEST, _LONGEST = 1 / 64, 48.0
+# They reach this many times below the most informative step, and below where the prior fades.
+_BEYOND = 4
 # The prior fades for features finer than this share of the coordinate's typical size, or of
 # the widest step if that is less.
 _FINE_FEATURE = 1 / 10
-# A function that let the steps climb this far beyond its typical size has a larger scale than that.
-_FARTHEST_CLIMB = 2000.0
 # It also fades for length scales beyond twice the widest step. The data cannot tell those apart,
 # and their number alone would otherwise vouch for the function's smoothness.
 _UNSEEN_LENGTH = 2.0
+# A function that let the steps climb this far beyond its typical size has a larger scale than that.
+_FARTHEST_CLIMB = 2000.0
 # Amplitudes, in units of the noise of one call, run from 0.2 to 3000 times the largest departure
 # from a line: a cubic needs that much at the longest length scales. The prior fades below 2, since
 # a function that is worth differentiating usually rises above its noise.
@@ -36,6 +38,8 @@ _FAINTEST, _USUAL, _HEADROOM = 0.2, 2.0, 3000.0
 _SHARING_POWER = 0.75
 # Kernels with less of the posterior than this cannot sway the choice of a step.
 _UNLIKELY = 1e-3
+# The window that leaves out no length scale.
+ALL_LENGTHS = (0.0, np.inf)
 # A window reaches one length scale beyond the likely ones, so that it can follow new evidence.
 _WINDOW_MARGIN = 1.1 * _LENGTH_RATIO
 # Steps this far below the shortest length scale are all alike to every model, and are merged.
@@ -57,7 +61,7 @@ class Posterior:
         size: float,
         wall: float = np.inf,
         guide: Posterior | None = None,
-        window: tuple[float, float] = (0.0, np.inf),
+        window: tuple[float, float] = ALL_LENGTHS,
     ) -> None:
         self.profile = profile
         # Inside, the widest step and the noise there are the units.
@@ -65,24 +69,13 @@ class Posterior:
         self._unit = float(np.sqrt(profile.noise_variance_at(self._top)))
         longest = min(max(_LONGEST, size / self._top), _FARTHEST_CLIMB)
         size = min(max(size, self._top / _FARTHEST_CLIMB), self._top)
-        best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
-        shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known) / 4 / self._top)
-        lengths = 1 / _ladder(1 / longest, 1 / shortest, _LENGTH_RATIO)
-        inside = (window[0] <= lengths * self._top) & (lengths * self._top <= window[1])
-        lengths = lengths[inside] if inside.any() else lengths
+        lengths = self._length_grid(size, longest, window)
         self._grid, self._lengths = lengths[:, None, None], np.tile(lengths, len(FAMILY_CHANCES))
         steps, odd, self._errors, even = self._scaled_data(lengths[-1] * _MERGED_BELOW)
         self._steps = steps
-
-        departure = np.abs(odd - steps[:, None] * odd[-1] / steps[-1]).max()
-        departure = max(departure, 1.0, 0.0 if even is None else np.ptp(even[0]))
         # The noise variance at each length scale: a feature competes with the noise at its size.
         self._noise = profile.noise_variance_at(self._lengths * self._top) / self._unit**2
-        faintest = _FAINTEST * np.sqrt(self._noise.min() / odd.shape[1])
-        amplitudes = _ladder(
-            faintest, _HEADROOM * (longest / _LONGEST) ** 2 * departure, _AMPLITUDE_RATIO
-        )
-        self._powers = amplitudes**2
+        self._powers = self._amplitude_grid(odd, even, longest) ** 2
 
         odd_kernel, even_kernel = self._kernels(steps[:, None], steps[None, :])
         self._fit = regress(odd_kernel, steps, odd, self._errors, self._powers)
@@ -139,6 +132,25 @@ class Posterior:
         square = mean**2 + unexplained + (leverage - scaled) ** 2 / fit.precision[..., None]
         typical = np.tensordot(self._doubting_weights()[..., 0], square**0.25, 2) ** 2
         return np.asarray(typical * self._unit / steps)
+
+    def _length_grid(self, size: float, longest: float, window: tuple[float, float]) -> Array:
+        """Return the length scales, longest first."""
+        profile = self.profile
+        best_known = profile.steps[np.argmax(profile.steps**2 / profile.odd_variance)]
+        shortest = min(_SHORTEST, min(size * _FINE_FEATURE, best_known) / _BEYOND / self._top)
+        lengths = 1 / _geometric(1 / longest, 1 / shortest, _LENGTH_RATIO)
+        inside = (window[0] <= lengths * self._top) & (lengths * self._top <= window[1])
+        return lengths[inside] if inside.any() else lengths
+
+    def _amplitude_grid(
+        self, odd: Array, even: tuple[Array, Array] | None, longest: float
+    ) -> Array:
+        """Return the amplitudes, faintest first."""
+        departure = np.abs(odd - self._steps[:, None] * odd[-1] / self._steps[-1]).max()
+        departure = max(departure, 1.0, 0.0 if even is None else np.ptp(even[0]))
+        faintest = _FAINTEST * np.sqrt(self._noise.min() / odd.shape[1])
+        strongest = _HEADROOM * (longest / _LONGEST) ** 2 * departure
+        return _geometric(faintest, strongest, _AMPLITUDE_RATIO)
 
     def _doubting_weights(self) -> Array:
         """Return the weights for error bars, which distrust the models that promise the most."""
@@ -210,7 +222,7 @@ class Posterior:
         return merged_steps, odd / self._unit, errors / self._unit, even
 
 
-def _ladder(low: float, high: float, ratio: float) -> Array:
+def _geometric(low: float, high: float, ratio: float) -> Array:
     return np.asarray(low * ratio ** np.arange(int(np.log(high / low) / np.log(ratio)) + 1))
 
 

@@ -14,7 +14,7 @@ from scipy.special import fdtri
 
 from pcgrad._directions import order_at_least
 from pcgrad._gradient.level import Level, LevelFit
-from pcgrad._gradient.line import STAGES, Line, best_stage, candidate_steps
+from pcgrad._gradient.line import Line
 from pcgrad._gradient.posterior import Posterior
 from pcgrad._gradient.procedure import (
     Calibration,
@@ -28,6 +28,7 @@ from pcgrad._gradient.procedure import (
 from pcgrad._gradient.profile import Profile
 from pcgrad._gradient.scouts import Scouts
 from pcgrad._gradient.site import Site
+from pcgrad._gradient.stages import STAGES, best_stage, candidate_steps
 from pcgrad._gradient.survey import Survey
 from pcgrad._pilot import PilotDesign, fit_curvature
 from pcgrad._step_rule import difference_mse
