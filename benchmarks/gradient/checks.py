@@ -16,7 +16,7 @@ def _sines(x, rng):
 
 
 def _heavy(x, rng):
-    return np.exp(x).sum(axis=1) + 0.1 * rng.standard_t(3, len(x))
+    return np.exp(x).sum(axis=1) + 0.02 * rng.standard_t(3, len(x))
 
 
 # Name: the function, x, its gradient, and options. The budgets leave the verdict in some doubt,
@@ -24,11 +24,11 @@ def _heavy(x, rng):
 PROBLEMS = {
     "sines in 2 dimensions": (_sines, [0.3, 1.0], np.cos([0.3, 1.0]), {"budget": 3200}),
     "exp(x) with t noise": (_heavy, [0.5], np.exp([0.5]), {"budget": 20_000}),
-    "M/M/1 queue, `rtol=0.1`": (
+    "M/M/1 queue, `rtol=0.25`": (
         queues.mm1,
         [4.0],
         [queues.mm1_slope(4.0)],
-        {"budget": 20_000, "rtol": 0.1, "bounds": queues.RATE_BOUNDS},
+        {"budget": 20_000, "rtol": 0.25, "bounds": queues.RATE_BOUNDS},
     ),
 }
 

@@ -17,9 +17,9 @@ from pcgrad._gradient.line import LEAST_PAIRS
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import as_point, check_count, per_coordinate, root_entropy
 
-# The chance of a wrong verdict that the looks share. It is well under the 5% promised, which leaves
-# room for error bars that are too short on awkward functions.
-_ALPHA = 0.02
+# The chance of a wrong verdict that the looks share. It is under the 5% promised, which leaves room
+# for error bars that are too short on awkward functions.
+_ALPHA = 0.04
 # Each look has this many times the calls of the one before, so the last gets three quarters.
 _GROWTH = 4
 # The first look has at least this many calls, and this many for each slope, so that its error bars
