@@ -10,7 +10,7 @@ from scipy.stats import uniform
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 from pcgrad import PCGradientEstimator
 from tests.support import Recorder, noisy_sines, q
@@ -19,25 +19,12 @@ POINTS = np.array([[0.3], [1.0], [2.5], [-0.5]])
 ONE_POINT = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a 1-D X is one point")
 
 
-class Quadratic:
-    """`q` without an address in its repr, which becomes part of each check's name."""
-
-    def __call__(self, x, rng):
-        return q(x, rng)
-
-    def __repr__(self):
-        return "q"
-
-
 @pytest.mark.filterwarnings("ignore:y must hold the true gradients")
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@parametrize_with_checks(
+def test_estimator_checks_fail_only_by_accepting_one_point():
     # The checks pass hundreds of points, so they run on the quickest settings.
-    [PCGradientEstimator(Quadratic(), budget=24, refine=False, delta1=1.0, method="simultaneous")],
-    expected_failed_checks=lambda estimator: ONE_POINT,
-)
-def test_estimator_checks(estimator, check):
-    check(estimator)
+    model = PCGradientEstimator(q, budget=24, refine=False, delta1=1.0, method="simultaneous")
+    results = check_estimator(model, expected_failed_checks=ONE_POINT, on_skip=None)
+    assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(ONE_POINT)
 
 
 def test_a_points_estimate_does_not_depend_on_the_other_points():
