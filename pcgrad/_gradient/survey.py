@@ -21,6 +21,9 @@ _COMPLETE_SHARE = 0.35
 _SAMPLE_SHARE, _LEAST_SAMPLE, _LARGEST_SAMPLE = 0.25, 3, 16
 # A ladder's best step is off by up to this factor, so smaller differences between scales are noise.
 _SCALE_NOISE = 2.5
+# One ladder in some hundreds stops at a fluke, and that coordinate's error would then swamp all the
+# others. Up to this share of them are climbed again, within this share of the pairs in all.
+_DOUBTED_SHARE, _MOST_SHARE = 0.2, 0.6
 # The best step is usually a quarter of the top rung. One far below that is chasing a fluke, which
 # a line's later stages would correct, but a scale is fixed for good.
 _LEAST_OF_TOP = 1 / 8
@@ -43,38 +46,61 @@ class Survey:
         self._places = np.arange(len(index)) if self.complete else self._sample(pairs)
         if design.delta1 is not None:
             self._places = self._places[:0]
+        self._pairs = pairs
         self._pairs_each = max(pairs // len(index), _LADDER_LIMIT)
-        frames = [Frame(site, index[[k]], np.ones(1), side[[k]]) for k in self._places]
-        self.lines = [Line(frame, np.ones(1), self._pairs_each, design) for frame in frames]
+        self.lines = [self._line(place) for place in self._places]
+        self._set_aside: list[Line] = []
 
     @property
     def spent(self) -> int:
         """Pairs that the ladders took."""
-        return sum(line.ray.spent for line in self.lines)
+        return sum(line.ray.spent for line in (*self.lines, *self._set_aside))
 
     def run(self) -> Rounds:
-        """Climb all ladders in lockstep."""
+        """Climb all ladders in lockstep, and then again those that stopped surprisingly low."""
+        if not self.lines:
+            return
         allowance = max(int(_COMPLETE_SHARE * self._pairs_each), _LADDER_LIMIT)
-        return together(line.search(allowance) for line in self.lines)
+        yield from together(line.search(allowance) for line in self.lines)
+        _, offsets = self._trend()
+        affordable = max(int(_MOST_SHARE * self._pairs - self.spent) // allowance, 0)
+        count = min(math.ceil(_DOUBTED_SHARE * len(offsets)), affordable)
+        lowest = np.argsort(offsets, kind="stable")[:count]
+        doubted = [k for k in lowest if offsets[k] < -math.log(_SCALE_NOISE)]
+        self._set_aside = [self._line(self._places[k]) for k in doubted]
+        yield from together(line.search(allowance) for line in self._set_aside)
+        for slot, k in enumerate(doubted):
+            pair = sorted((self.lines[k], self._set_aside[slot]), key=scale_of)
+            self._set_aside[slot], self.lines[k] = pair
 
     def frame(self) -> Frame:
         """Return the frame in which a step of 1 suits each coordinate on its own."""
         if not self.lines:
             return guessed_frame(self._site, self._index, self._side, self._design)
         places = self._places
-        found = np.log([scale_of(line) for line in self.lines])
-        # The scales go with the typical sizes or else are all alike, whichever fits better.
-        sizes = np.log(_sizes(self._site, self._index))
-        trends = [sizes] if self._site.x_scale is not None else [np.zeros_like(sizes), sizes]
-        trends = [trend + np.median(found - trend[places]) for trend in trends]
-        logs = min(trends, key=lambda trend: float(np.abs(found - trend[places]).sum()))
-        offsets = found - logs[places]
+        logs, offsets = self._trend()
         # A ladder that ran out of pairs found only a lower limit.
         offsets[[not line.ladder.finished() for line in self.lines] & (offsets < 0)] = 0
         logs[places] += _discount(offsets, _SCALE_NOISE)
         scale = np.exp(logs)
         scale[places] = np.minimum(scale[places], [line.ladder.most for line in self.lines])
         return Frame.fitted(self._site, self._index, scale, self._side)
+
+    def _line(self, place: int) -> Line:
+        frame = Frame(self._site, self._index[[place]], np.ones(1), self._side[[place]])
+        return Line(frame, np.ones(1), self._pairs_each, self._design)
+
+    def _trend(self) -> tuple[Array, Array]:
+        """Return the logarithms of all coordinates' likely scales, and the ladders' offsets.
+
+        The scales go with the typical sizes or else are all alike, whichever fits better.
+        """
+        places, found = self._places, np.log([scale_of(line) for line in self.lines])
+        sizes = np.log(_sizes(self._site, self._index))
+        trends = [sizes] if self._site.x_scale is not None else [np.zeros_like(sizes), sizes]
+        trends = [trend + np.median(found - trend[places]) for trend in trends]
+        logs = min(trends, key=lambda trend: float(np.abs(found - trend[places]).sum()))
+        return logs, found - logs[places]
 
     def _sample(self, pairs: int) -> Indices:
         """Pick coordinates across the range of the typical sizes, and where those are dense."""
