@@ -25,8 +25,8 @@ def pcgrad(**params):
 def _numdifftools(f, x):
     import numdifftools
 
-    value, info = numdifftools.Derivative(f, full_output=True)(x)
-    return value, info.error_estimate
+    result = numdifftools.Derivative(f, full_output=True)(x)
+    return result.estimate, result.error_estimate
 
 
 def _jacobi(f, x):

@@ -28,7 +28,7 @@ def cost_at_service_rate(x, rng):
 
 
 estimator = PCGradientEstimator(
-    time_at_arrival_rate, budget=20_000, bounds=(0.1, None), random_state=0
+    time_at_arrival_rate, budget=100_000, bounds=(0.1, None), random_state=0
 )
 result = estimator.fit(4.0).estimate()
 low, high = result.confidence_interval(0.95)

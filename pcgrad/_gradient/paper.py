@@ -50,6 +50,8 @@ class _Sample(Request):
         self.frame, self.step, self._seed = frame, step, seed
         self.differences = Moments()
         self.round_off = 0.0
+        # Some of the values, enough to tell whether they are all the same.
+        self.seen: set[float] = set()
         self._products = np.zeros(len(frame.index))
 
     @property
@@ -78,6 +80,7 @@ class _Sample(Request):
         self._products += np.where(usable, differences, 0) @ self._signs(start, start + len(plus))
         self.differences.add(differences[usable])
         head = plus[usable][:_PRECISION_SAMPLE]
+        self.seen.update(head.tolist(), minus[usable][:1].tolist())
         self.round_off = max(self.round_off, relative_round_off(head) * np.abs(head).max(initial=0))
 
     def _signs(self, start: int, stop: int) -> Array:
@@ -149,7 +152,10 @@ class PaperEstimate:
         return Estimate(sample.means / steps, stderr / steps, bias / steps, steps, dof)
 
     def findings(self) -> Findings:
-        return Findings(self._edge * self.frame.scale, np.zeros(len(self.index)))
+        samples = [*self._pilot, *self._deployed]
+        seen = {value for sample in samples for value in sample.seen}
+        constant = len(seen) == 1 and not any(sample.differences.squares for sample in samples)
+        return Findings(self._edge * self.frame.scale, np.full(len(self.index), float(constant)))
 
     def quotients(self, coordinate: int) -> Quotients:
         column, samples = int(np.searchsorted(self.index, coordinate)), self._pilot[::-1]

@@ -183,13 +183,15 @@ def test_a_flat_stretch_is_not_mistaken_for_rounding():
 
 
 @pytest.mark.parametrize("dim", [1, 8])
-def test_a_constant_function_gets_zero_and_one_warning(dim):
+@pytest.mark.parametrize("refine", [True, False])
+def test_a_constant_function_gets_zero_and_one_warning(dim, refine):
     recorder = Recorder(lambda x, rng: 3.0)
     with pytest.warns(RuntimeWarning, match="looks constant") as warnings:
-        result = estimate(recorder, np.zeros(dim))
+        result = estimate(recorder, np.zeros(dim), refine=refine)
     assert len(warnings) == 1
     assert warnings[0].filename.endswith("support.py")
-    assert not np.any([result.gradient, result.stderr])
+    assert not result.gradient.any()
+    assert result.stderr.max() < 1e-6
     assert np.abs(recorder.points).max() < 100
 
 

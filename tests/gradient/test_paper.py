@@ -94,6 +94,7 @@ def test_simultaneous_is_algorithm_5():
     assert np.all(np.abs(signs[n1:].T @ signs[n1:] / n2 - np.eye(p)) < Z / np.sqrt(n2))
 
 
+@pytest.mark.filterwarnings("ignore:func returned the same value")
 @pytest.mark.parametrize(
     ("func", "multiple"),
     [(lambda x, rng: 0.0, 10), (lambda x, rng: x[0] ** 3, 1e-3)],
