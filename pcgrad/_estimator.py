@@ -237,7 +237,7 @@ class PCGradientEstimator(BaseEstimator):
         )
 
     def _estimate(self, points: Array, shape: tuple[int, ...]) -> GradientResult:
-        params = self.get_params(deep=False)
+        params = {name: getattr(self, name) for name in self._fitted_params}
         job = Job(params, points.shape[1])
         fitted = self._runs if _same_problem(params, self._fitted_params) else {}
         job.noiseless = bool(fitted) and not np.any(self.noise_variance_)

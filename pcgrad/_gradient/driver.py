@@ -98,7 +98,7 @@ def _evaluate(batch: list[_Piece], evaluate: Evaluator) -> None:
     values = evaluate(
         blocks[0] if len(blocks) == 1 else np.concatenate(blocks),
         [(piece.phase.streams, count) for piece, count in zip(batch, rows, strict=True)],
-        tolerated=np.repeat(probing, rows) if any(probing) else False,
+        tolerated=np.array(probing).repeat(rows) if any(probing) else False,
     )
     _check_range(values, first=not batch[0].phase.run.nfev)
     function, end = evaluate.function, 0

@@ -183,9 +183,8 @@ class Posterior:
         """
         fit, new, powers = self._fit, steps / self._top, self._powers[:, None]
         # One evaluation gives the covariances with the data and, in its last row, the variances.
-        others = np.vstack(
-            [np.broadcast_to(self._steps[:, None], (len(self._steps), len(new))), new]
-        )
+        others = np.empty((len(self._steps) + 1, len(new)))
+        others[:-1], others[-1] = self._steps[:, None], new
         kernels = self._kernels(others, new[None, :])[0][models]
         cross = fit.vectors[models].transpose(0, 2, 1) @ (kernels[:, :-1] / self._errors[:, None])
         prior, shrinkage = powers * kernels[:, -1:], fit.shrinkage[models]
@@ -201,7 +200,7 @@ class Posterior:
         """Return steps, odd means, their errors, and the even means with theirs, in inner units."""
         profile = self.profile
         steps = profile.steps / self._top
-        count = max(int(np.searchsorted(steps, merged)), 1)
+        count = max(int(steps.searchsorted(merged)), 1)
         # Narrow steps are merged as quotients, at the one step that keeps their even part right.
         spread = (
             profile.odd_variance / steps**2
@@ -233,8 +232,10 @@ def _bell(offsets: Array) -> Array:
 
 def _merge_head(means: Array, variances: Array, count: int) -> tuple[Array, Array]:
     """Replace the first `count` means by their weighted mean; return means and standard errors."""
-    weights = variances[:count].min() / variances[:count]
+    least = variances[:count].min()
+    weights = least / variances[:count]
+    total = weights.sum()
     merged, errors = means[count - 1 :].copy(), np.sqrt(variances[count - 1 :])
-    merged[0] = weights @ means[:count] / weights.sum()
-    errors[0] = np.sqrt(variances[:count].min() / weights.sum())
+    merged[0] = weights @ means[:count] / total
+    errors[0] = (least / total) ** 0.5
     return merged, errors

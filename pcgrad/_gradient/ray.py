@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -71,7 +72,7 @@ class Ray:
             rung.even.add(even)
             if self.frame.site.coupled:
                 rung.reach = max(rung.reach, float(np.ptp(odd)))
-            if self._round_off > np.finfo(float).eps:
+            if self._round_off > sys.float_info.epsilon:
                 self._round_off = min(self._round_off, noise.relative_round_off(plus[:_KEPT_PAIRS]))
             room = _KEPT_PAIRS - len(rung.kept)
             rung.kept.extend(zip(plus[:room].tolist(), minus[:room].tolist(), strict=True))
@@ -123,8 +124,8 @@ class Ray:
         return self._profile
 
     def _summarise(self) -> Profile:
-        steps = np.array(self.steps)
-        rungs = [self._rungs[step] for step in self.steps]
+        ascending = self.steps
+        steps, rungs = np.array(ascending), [self._rungs[step] for step in ascending]
         counts, odd, odd_squares, even, even_squares = np.array(
             [(r.odd.count, r.odd.mean, r.odd.squares, r.even.mean, r.even.squares) for r in rungs]
         ).T
@@ -167,10 +168,11 @@ class Ray:
     def _rounding_error(self, steps: Array, odd: Array, even: Array) -> Array:
         """Return the error at each step that no number of replicates averages away."""
         magnitude = np.abs(even) + np.abs(odd) * (1 + self._offset / steps)
-        magnitude = np.where(magnitude > 0, magnitude, magnitude.max())
+        if not magnitude.all():
+            magnitude[magnitude == 0] = magnitude.max()
         if not self.jittered:
             return np.maximum(self._round_off * magnitude, _LEAST_ERROR)
-        error = np.maximum(np.finfo(float).eps * magnitude, _LEAST_ERROR)
+        error = np.maximum(sys.float_info.epsilon * magnitude, _LEAST_ERROR)
         if rise := self._staircase_rise():
             treads_crossed = 1 + (1 - _JITTER_FLOOR) * np.abs(odd) / rise
             error = np.maximum(error, _TREAD_ERROR * rise / treads_crossed)
@@ -185,7 +187,8 @@ class RayRequest(Request):
         self._ray, self._step, self._serial = ray, step, serial
 
     def points(self, start: int, stop: int) -> Array:
-        steps = self._step * np.reshape(self._stretch(start, stop), (-1, 1))
+        stretch = self._stretch(start, stop)
+        steps = self._step * (stretch if isinstance(stretch, float) else stretch[:, None])
         return self._ray.frame.pairs(self._ray.signs, steps, stop - start)
 
     def record(self, start: int, plus: Array, minus: Array) -> None:

@@ -33,11 +33,11 @@ def regress(kernels: Array, basis: Array, means: Array, errors: Array, powers: A
 
     One eigendecomposition per length scale serves all amplitudes and all columns.
     """
-    values, vectors = np.linalg.eigh(kernels / np.outer(errors, errors))
+    values, vectors = np.linalg.eigh(kernels / (errors[:, None] * errors))
     values = np.maximum(values, _EIGEN_FLOOR * values[:, -1:])
     basis, means = basis / errors, means / errors[:, None]
     origin = basis @ means / (basis @ basis)
-    residuals = vectors.transpose(0, 2, 1) @ (means - np.outer(basis, origin))
+    residuals = vectors.transpose(0, 2, 1) @ (means - basis[:, None] * origin)
     rotated = basis @ vectors
     shrinkage = 1 / (1 + powers[:, None] * values[:, None, :])
     precision = (shrinkage @ rotated[..., None] ** 2)[..., 0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -27,11 +28,11 @@ def straightness(profile: Profile) -> float:
     """Return the p-value of the hypothesis that the function is a parabola along the ray."""
     steps = profile.steps / profile.steps[-1]
     odd_basis = [steps] if profile.order == 2 else [steps, steps**2]
-    parts = [_misfit(odd_basis, profile.odd[:, 0], profile.odd_variance)]
+    chi_square, dof = _misfit(odd_basis, profile.odd[:, 0], profile.odd_variance)
     if profile.even is not None and profile.even_variance is not None:
         even = profile.even - profile.even[0]
-        parts.append(_misfit([np.ones_like(steps), steps**2], even, profile.even_variance))
-    chi_square, dof = map(sum, zip(*parts, strict=True))
+        even_square, even_dof = _misfit([1.0, steps**2], even, profile.even_variance)
+        chi_square, dof = chi_square + even_square, dof + even_dof
     return float(fdtrc(dof, profile.dof, chi_square / dof)) if dof else 1.0
 
 
@@ -82,18 +83,16 @@ def cliff(profile: Profile) -> int | None:
     return int(np.argmax(steep)) + 1 if steep[1:].any() and not steep[0] else None
 
 
-def _misfit(basis: list[Array], means: Array, variances: Array) -> tuple[float, int]:
+def _misfit(basis: Sequence[Array | float], means: Array, variances: Array) -> tuple[float, int]:
     """Return the chi-square of `means` about their best fit in `basis`, and its freedom."""
     if len(means) <= len(basis):
         return 0.0, 0
-    scale = 1 / np.sqrt(variances)
-    residuals = means * scale
-    done: list[Array] = []
-    for column in basis:
-        column = column * scale
-        for unit in done:
-            column = column - unit * (unit @ column)
-        column = column / np.abs(column).max()
-        done.append(column / math.sqrt(column @ column))
-        residuals = residuals - done[-1] * (done[-1] @ residuals)
-    return float(residuals @ residuals), len(means) - len(basis)
+    # Gram-Schmidt on two columns costs a fraction of a call to LAPACK.
+    scale = np.sqrt(variances[0] / variances)
+    residuals, columns = means * scale, [column * scale for column in basis]
+    while columns:
+        unit = columns.pop(0)
+        dual = unit / unit.dot(unit)
+        residuals -= unit * dual.dot(residuals)
+        columns = [column - unit * dual.dot(column) for column in columns]
+    return float(residuals.dot(residuals) / variances[0]), len(means) - len(basis)

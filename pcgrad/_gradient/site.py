@@ -12,6 +12,7 @@ from pcgrad._scale import FIRST_RUNG, typical_size, widest_step
 from pcgrad._typing import Array, Indices
 
 SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
+_PLUS_MINUS = np.array([[1.0], [-1.0]])
 
 # Below this share of |x|, rounding x + step changes the step by more than a part in a thousand.
 _RESOLUTION = 1e-13
@@ -136,16 +137,22 @@ class Frame:
 
         Their values differ by about ``order * step * (signs * scale) @ gradient[index]``.
         """
-        x, index = self.site.x, self.index
+        x, lower, upper = self._own
         reach = step * self.scale * (self.order / 2)
-        move = reach * signs
-        shift = reach * self.side
-        whole = len(index) == len(x)
-        points = np.empty((2 * count, len(x))) if whole else np.tile(x, (2 * count, 1))
-        columns = slice(None) if whole else index
         # Moves are summed before x is added, so that a coordinate at rest keeps its exact value.
-        for row, offset in enumerate((shift + move, shift - move)):
-            offset += x[index]
-            np.maximum(offset, self.site.box.lower[index], out=offset)
-            points[row::2, columns] = np.minimum(offset, self.site.box.upper[index], out=offset)
+        moved: Array = np.atleast_2d(reach * signs)[:, None, :] * _PLUS_MINUS
+        moved += (reach * self.side)[..., None, :]
+        moved += x
+        np.minimum(np.maximum(moved, lower, out=moved), upper, out=moved)
+        if len(moved) < count:
+            moved = moved.repeat(count, axis=0)
+        if len(x) == len(self.site.x):
+            return moved.reshape(2 * count, -1)
+        points = np.tile(self.site.x, (2 * count, 1))
+        points[:, self.index] = moved.reshape(2 * count, -1)
         return points
+
+    @cached_property
+    def _own(self) -> tuple[Array, Array, Array]:
+        site, index = self.site, self.index
+        return site.x[index], site.box.lower[index], site.box.upper[index]
