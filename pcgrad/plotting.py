@@ -83,6 +83,10 @@ def plot_calibration(
         "step": ax.axvline(step, color="gray", linestyle="--", label=f"chosen step, {step:.2g}"),
     }
     ax.set(xscale="log", xlabel="step", ylabel="difference quotient")
+    # The default labels of a short logarithmic axis run into each other.
+    ax.locator_params(axis="x", subs=(1, 3))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.legend()
     return Display(ax, ax.figure, artists)
 
