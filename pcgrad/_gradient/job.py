@@ -148,8 +148,8 @@ class Job:
             show()
 
     def _phase(self, phase: str, key: Key, run: Run) -> Phase:
-        words = np.frombuffer(key[0], dtype="<u4")
-        root = np.random.SeedSequence([self._entropy, _PHASES.index(phase), key[1], words])  # type: ignore
+        words = np.frombuffer(key[0], dtype="<u4").tolist()
+        root = np.random.SeedSequence([self._entropy, _PHASES.index(phase), key[1], *words])
         directions, streams = map(np.random.PCG64, root.spawn(2))
         return Phase(run, getattr(run.procedure, phase)(np.random.Generator(directions)), streams)
 
