@@ -22,6 +22,11 @@ from pcgrad._typing import Array, Indices
 LEAST_ORDER = 4
 
 
+def random_signs(shape: int | tuple[int, int], rng: np.random.Generator) -> Array:
+    """Return independent draws of +1 or -1."""
+    return rng.integers(2, size=shape) * 2.0 - 1.0
+
+
 def order_at_least(count: int) -> int:
     """Return the smallest block order of at least `count`."""
     order = max(4 * math.ceil(count / 4), LEAST_ORDER)
@@ -50,7 +55,7 @@ class SignBlock:
     def draw(cls, order: int, dim: int, rng: np.random.Generator) -> SignBlock:
         """Pick columns and their signs at random, so that interactions average to zero."""
         columns = rng.choice(order - 1, dim, replace=False)
-        return cls(order, columns, rng.integers(2, size=dim) * 2.0 - 1.0)
+        return cls(order, columns, random_signs(dim, rng))
 
     def rows(self, start: int = 0, stop: int | None = None) -> Array:
         """Return directions `start` to `stop` as rows of +1 and -1."""

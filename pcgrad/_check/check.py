@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pcgrad._check.claim import Claim, Tolerance
 from pcgrad._check.result import GradientCheck
+from pcgrad._directions import random_signs
 from pcgrad._estimator import PCGradientEstimator
 from pcgrad._gradient.job import Job
 from pcgrad._gradient.line import LEAST_PAIRS
@@ -154,7 +155,7 @@ def _draw_signs(
         if dim <= count or (dim <= _MOST_COORDINATES and budget >= 2 * LEAST_PAIRS * dim):
             return None
     check_count("budget", budget, 2 * LEAST_PAIRS * count)
-    return rng.integers(2, size=(count, dim)) * 2.0 - 1.0
+    return random_signs((count, dim), rng)
 
 
 def _read_gradient(grad: Any, point: Array, args: Any, tolerance: Tolerance) -> Array:

@@ -16,15 +16,16 @@ from pcgrad._gradient.stages import STAGES, best_stage
 from pcgrad._pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
 from pcgrad._typing import Array, Indices
 
-# Four rungs of two pairs, and a pilot.
-LEAST_PAIRS = 12
+# Four rungs of two pairs are the least that make a ladder. A line needs a pilot too.
+LEAST_SEARCH = 8
+LEAST_PAIRS = LEAST_SEARCH + LEAST_PILOT_PAIRS
 # A stage of fewer pairs than this is not worth its recalibration.
 _LEAST_STAGE = 4
 # The search spreads the pilot's pairs over this many rungs, so that a usual climb leaves a third.
 _RUNGS_PER_PILOT = 16
 # The search may take this share of the pairs, or the least that makes a ladder, if the function
 # is slow to show its scale.
-_SEARCH_SHARE, _LEAST_SEARCH = 0.6, 8
+_SEARCH_SHARE = 0.6
 # delta1 over the best step for the budget. After the factor n1**beta, the default pilot's two
 # steps then bracket the best one.
 DELTA1_OVER_BEST = 2.0
@@ -71,7 +72,7 @@ class Line:
         """Find the function's scale, unless delta1 is given or that has been done."""
         if self.design.delta1 is not None or self.ray.steps:
             return
-        allowance = allowance or max(int(_SEARCH_SHARE * self.pairs), _LEAST_SEARCH)
+        allowance = allowance or max(int(_SEARCH_SHARE * self.pairs), LEAST_SEARCH)
         yield from self.ladder.search(allowance, first)
         if len(self.index) == 1:
             yield from self._try_open_side(allowance)
@@ -180,7 +181,7 @@ class Line:
         opened = dataclasses.replace(frame, side=frame.site.open_side[frame.index])
         stopped = frame.order == 2 and self.ray.steps[-1] >= frame.most and not central.bent()
         cramped = frame.most < _CRAMPED * min(central.span, opened.most)
-        if not (stopped and cramped) or spare < _LEAST_SEARCH:
+        if not (stopped and cramped) or spare < LEAST_SEARCH:
             return
         central_variance = self.forecast(self.left)[1] if not self.ray.constant else math.inf
         ray = Ray(opened, self.ray.signs)

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from pcgrad._gradient.line import DELTA1_OVER_BEST, Line
+from pcgrad._directions import random_signs
+from pcgrad._gradient.line import DELTA1_OVER_BEST, LEAST_SEARCH, Line
 from pcgrad._gradient.moments import Moments
 from pcgrad._gradient.noise import relative_round_off
 from pcgrad._gradient.procedure import (
@@ -20,15 +21,14 @@ from pcgrad._gradient.procedure import (
     Rounds,
 )
 from pcgrad._gradient.site import Frame
-from pcgrad._gradient.survey import random_signs
 from pcgrad._pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
 from pcgrad._step_rule import balanced_step
 from pcgrad._typing import Array, Indices
 
 # Two deployed pairs are the least that give a standard error.
 _LEAST_DEPLOYED = 2
-# Four rungs of two pairs. The search takes more, up to this share, if the function needs it.
-_LEAST_SEARCH, _SEARCH_SHARE = 8, 0.4
+# The search's samples serve nothing else here, so it gets less of the pairs than a line's does.
+_SEARCH_SHARE = 0.4
 # The truncation in the proof of Theorem 2, as multiples of the wider pilot step. It acts where a
 # function has no curvature or no noise, and the formula gives infinity or zero.
 _NARROWEST, _WIDEST = 1e-3, 10.0
@@ -39,7 +39,7 @@ _WORD_BITS = 64
 
 def least_pairs(design: PilotDesign) -> int:
     """Return the fewest pairs that one `PaperEstimate` can work with."""
-    return LEAST_PILOT_PAIRS + _LEAST_DEPLOYED + (_LEAST_SEARCH if design.delta1 is None else 0)
+    return LEAST_PILOT_PAIRS + _LEAST_DEPLOYED + (LEAST_SEARCH if design.delta1 is None else 0)
 
 
 class _Sample(Request):
@@ -167,9 +167,10 @@ class PaperEstimate:
     def _search(self, rng: np.random.Generator) -> Asking[float]:
         """Return a delta1 from the scale search, whose samples serve nothing else."""
         dim = len(self.index)
-        line = Line(self.frame, random_signs(dim, rng), self._left, self.design)
+        signs = random_signs(dim, rng) if dim > 1 else np.ones(1)
+        line = Line(self.frame, signs, self._left, self.design)
         spare = self._left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
-        yield from line.search(min(max(int(_SEARCH_SHARE * self._left), _LEAST_SEARCH), spare))
+        yield from line.search(min(max(int(_SEARCH_SHARE * self._left), LEAST_SEARCH), spare))
         self.frame, self._left, self._edge = line.ray.frame, line.left, line.ladder.edge
         best = line.best_step(self._left / dim)
         # Stay among the steps that are known to work, and above a rounded function's resolution.

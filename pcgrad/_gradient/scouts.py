@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcgrad._gradient.line import Line
+from pcgrad._directions import random_signs
+from pcgrad._gradient.line import LEAST_SEARCH, Line
 from pcgrad._gradient.procedure import Rounds, together
 from pcgrad._gradient.site import Frame
-from pcgrad._gradient.survey import random_signs, scale_of
+from pcgrad._gradient.survey import scale_of
 from pcgrad._pilot import PilotDesign
 from pcgrad._typing import Array
 
@@ -22,8 +23,6 @@ _ASTRAY = 3.0
 _BLINDNESS = 2.0
 # The shares of the pairs that all scouts may take, and that the chosen one may go on to.
 _SHARE, _CHOSEN_SHARE = 0.24, 0.4
-# Four rungs of two pairs.
-_LEAST_SEARCH = 8
 # After a survey the joint step lies between about 1 / sqrt(p), if the function depends on the
 # distance moved, and 1, if it is a sum. Scouts start this far below and stop this far above.
 _BELOW_SURVEY, _ABOVE_SURVEY = 8.0, 4.0
@@ -64,7 +63,7 @@ class Scouts:
         """Climb along all directions, and choose the one that speaks for the rest."""
         if self.chosen.design.delta1 is not None:
             return
-        allowance = max(int(_SHARE * self._pairs / len(self.lines)), _LEAST_SEARCH)
+        allowance = max(int(_SHARE * self._pairs / len(self.lines)), LEAST_SEARCH)
         yield from together(line.search(allowance, self._first) for line in self.lines)
         sound = [line for line in self.lines if not _chases_fluke(line)]
         ranked = sorted(sound or self.lines, key=scale_of)

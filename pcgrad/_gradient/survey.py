@@ -130,11 +130,6 @@ def guessed_frame(site: Site, index: Indices, side: Array, design: PilotDesign) 
     return Frame.fitted(site, index, scale, side)
 
 
-def random_signs(count: int, rng: np.random.Generator) -> Array:
-    """Return `count` independent draws of +1 or -1; for a lone coordinate, +1."""
-    return rng.integers(2, size=count) * 2.0 - 1.0 if count > 1 else np.ones(1)
-
-
 def scale_of(line: Line) -> float:
     """Return the step that a line's search suggests."""
     return max(line.best_step(line.pairs), line.ray.steps[-1] * _LEAST_OF_TOP)

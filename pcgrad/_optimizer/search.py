@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcgrad._directions import random_signs
 from pcgrad._optimizer.noise import Noise, clipped_mean, independent, is_discrete, round_off
 from pcgrad._optimizer.problem import Problem
 from pcgrad._scale import FIRST_RUNG
@@ -109,7 +110,7 @@ class Search:
         """Return the next batch: the probes, then pairs at middles that a bound has shifted."""
         steps = self._steps(problem)
         middles = _middles(problem, steps)
-        halves = steps * (rng.integers(2, size=problem.dim) * 2.0 - 1.0)
+        halves = steps * random_signs(problem.dim, rng)
         still = middles[np.any(middles != problem.x0, axis=1)]
         sides = [np.vstack([middles + halves, still]), np.vstack([middles - halves, still])]
         pairs = np.repeat(np.stack(sides, axis=1), self.repeats, axis=0)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcgrad._directions import SignBlock, order_at_least
+from pcgrad._directions import SignBlock, order_at_least, random_signs
 from pcgrad._optimizer.bfgs import LimitedMemoryHessian
 from pcgrad._optimizer.model import Advice, Plan, Question
 from pcgrad._optimizer.noise import OUTLIER, Noise, clipped_mean, clipped_mean_square
@@ -86,7 +86,7 @@ class SecantModel:
         """Return the middles and halves of a round, along orthogonal sign vectors."""
         dim, box = problem.dim, problem.box
         order = order_at_least(dim + 1)
-        pilot = rng.integers(2, size=(plan.pilot_directions, dim)) * 2.0 - 1.0
+        pilot = random_signs((plan.pilot_directions, dim), rng)
         if problem.crn:
             # Twin directions measure the noise that is left in the odd parts.
             pilot[1::2] = pilot[:-1:2]
