@@ -3,14 +3,17 @@
 from pcgrad import plotting, theory
 from pcgrad._check import GradientCheck, check_gradient
 from pcgrad._gradient.estimator import PCGradientEstimator
-from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.hessian import PCHessianEstimator
+from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._optimizer import PCSPSA, PCSPSAOptimizer
 
 __all__ = [
     "PCSPSA",
     "GradientCheck",
     "GradientResult",
+    "HessianResult",
     "PCGradientEstimator",
+    "PCHessianEstimator",
     "PCSPSAOptimizer",
     "check_gradient",
     "plotting",

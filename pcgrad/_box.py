@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,11 @@ from scipy.optimize import Bounds
 
 from pcgrad._typing import Array
 from pcgrad._validation import as_real_array
+
+
+def reusable(bounds: Any) -> Any:
+    """Return `bounds` in a form that can be read twice, which a `zip` cannot."""
+    return list(bounds) if isinstance(bounds, Iterator) else bounds
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Box:
             if isinstance(bounds, Bounds):
                 pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
             else:
-                pairs = np.array(bounds, dtype=object)
+                pairs = np.array(reusable(bounds), dtype=object)
         except ValueError as error:
             raise ValueError(f"{usage}; got {bounds!r}.") from error
         if pairs.shape not in {(2,), (1, 2), (dim, 2)}:
@@ -49,6 +55,16 @@ class Box:
     def width(self) -> Array:
         """Length of each side."""
         return self.upper - self.lower
+
+    def within(self, other: Box) -> Box:
+        """Return the part that lies in `other` too, or raise if there is none."""
+        box = Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+        if np.any(box.width < 0):
+            raise ValueError(
+                "The bounds that the method was given and those of this call do not overlap in "
+                f"coordinate {int(np.argmax(box.width < 0))}. Both must hold, so widen one."
+            )
+        return box
 
     def clip(self, points: Array) -> Array:
         """Return the nearest points inside the box."""

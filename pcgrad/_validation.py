@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,16 +17,19 @@ from pcgrad._typing import Array, RandomStateLike
 # 128 bits, the size of a SeedSequence's pool.
 _SEED_BYTES = 16
 
+# No run ever gets this far, and sums of such counts still fit in 64 bits.
+_MOST_COUNT = 10**18
+
 # What Python, NumPy and most simulators raise for an argument outside their domain.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int of at least `least`. Whole floats such as 1e5 are accepted."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (number.is_integer() and number >= least):
+    number: Any = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (least <= number < math.inf and number == int(number)):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
-    return int(number)
+    return min(int(number), _MOST_COUNT)
 
 
 def check_between(name: str, value: object, low: float, high: float, shown: str = "") -> float:
@@ -47,6 +52,55 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, np.bool_ | Integral):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def check_tolerance(name: str, value: object) -> float:
+    """Return a number of at least 0, with 0 for None."""
+    if value is None or (isinstance(value, Real) and value == 0):
+        return 0.0
+    return check_between(name, value, 0, math.inf, "[0, inf)")
+
+
+def check_dimension(name: str, dim: int, most: int) -> None:
+    """Raise if a point has more than `most` coordinates."""
+    if dim > most:
+        raise ValueError(
+            f"{name} has {dim:,} coordinates, and the limit is {most:,}, beyond which a run would "
+            "take gigabytes. Vary fewer parameters, and let func expand them."
+        )
+
+
+def check_batch_size(value: object) -> int:
+    """Return the calls that can run at once, with 1 for None."""
+    return 1 if value is None else check_count("batch_size", value)
+
+
+def as_path(name: str, value: object) -> Path:
+    """Return the absolute path of a file in an existing folder, which no `os.chdir` can change."""
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be the path of a file; got {value!r}.")
+    path = Path(value).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"{name} needs the folder {str(path.parent)!r}: create it.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{name} must name a file, but {str(path)!r} is a folder.")
+    return path
+
+
+def labels_of(value: object) -> tuple[Any, ...] | None:
+    """Return the index of a pandas Series or the columns of a DataFrame, and else None."""
+    labels = value.index if hasattr(value, "to_frame") else getattr(value, "columns", None)  # type: ignore[attr-defined]
+    return None if labels is None else tuple(labels)
+
+
+def require_order(labels: tuple[Any, ...] | None, **others: object) -> None:
+    """Raise if one of `others` has the `labels` of the coordinates, but in another order."""
+    for name, value in others.items():
+        for own in (tuple(axis) for axis in getattr(value, "axes", ())):
+            if labels is not None and own != labels and set(own) == set(labels):
+                raise ValueError(
+                    f"{name} has the coordinates in the order {own}, and not {labels}. Reindex it."
+                )
 
 
 def as_real_array(name: str, value: Any) -> Array:

@@ -6,6 +6,7 @@ object that holds the axes and the artists.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from pcgrad._check import GradientCheck
 from pcgrad._gradient.estimator import PCGradientEstimator
 from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.table import Axes
 from pcgrad._typing import Array
 
 __all__ = ["Display", "plot_calibration", "plot_check", "plot_gradient", "plot_optimization"]
@@ -22,6 +24,8 @@ __all__ = ["Display", "plot_calibration", "plot_check", "plot_gradient", "plot_o
 _FIT_REACH, _AXIS_REACH = 4.0, 6.0
 # Enough points for a smooth curve.
 _CURVE_POINTS = 100
+# More names than this would overlap on an axis.
+_MOST_NAMES = 30
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,12 @@ class Display:
 
 
 def plot_calibration(
-    estimator: PCGradientEstimator, *, coordinate: int = 0, point: int = 0, ax: Any = None
+    estimator: PCGradientEstimator,
+    *,
+    coordinate: int | str = 0,
+    output: int | str = 0,
+    point: int = 0,
+    ax: Any = None,
 ) -> Display:
     """Plot a pilot's difference quotients against the step, with the fit and the chosen step.
 
@@ -53,8 +62,10 @@ def plot_calibration(
     ----------
     estimator : PCGradientEstimator
         A fitted one.
-    coordinate, point : int, default 0
-        Which partial derivative, and at which of the fitted points.
+    coordinate, output : int or str, default 0
+        Which derivative, by number or by name.
+    point : int, default 0
+        At which of the fitted points.
     ax : matplotlib.axes.Axes or None
 
     Returns
@@ -62,7 +73,10 @@ def plot_calibration(
     Display
         With the artists "quotients", "fit" and "step".
     """
-    pilot, step, curvature = estimator._pilot_of(point, coordinate)
+    labels = estimator._labels()
+    place = [_place(labels, "point", point), _place(labels, "output", output)]
+    place.append(_place(labels, "input", coordinate, "coordinate"))
+    pilot, step, curvature = estimator._pilot_of(*place)
     ax = _axes(ax)
     near = pilot.steps <= max(_FIT_REACH * step, pilot.steps[0])
     corrected = pilot.quotients - curvature * pilot.steps**pilot.order
@@ -82,7 +96,12 @@ def plot_calibration(
         "fit": ax.plot(grid, slope + curvature * grid**pilot.order, label="fit")[0],
         "step": ax.axvline(step, color="gray", linestyle="--", label=f"chosen step, {step:.2g}"),
     }
-    ax.set(xscale="log", xlabel="step", ylabel="difference quotient")
+    name, of = labels["input"][place[2]], labels.get("output")
+    ax.set(
+        xscale="log",
+        xlabel=f"step in {name}" if isinstance(name, str) else "step",
+        ylabel="difference quotient" + (f" of output {of[place[1]]}" if of else ""),
+    )
     # The default labels of a short logarithmic axis run into each other.
     ax.locator_params(axis="x", subs=(1, 3))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -92,7 +111,12 @@ def plot_calibration(
 
 
 def plot_gradient(
-    result: GradientResult, *, level: float = 0.95, point: int = 0, ax: Any = None
+    result: GradientResult,
+    *,
+    level: float = 0.95,
+    point: int = 0,
+    output: int | str = 0,
+    ax: Any = None,
 ) -> Display:
     """Plot each partial derivative with its confidence interval.
 
@@ -102,6 +126,8 @@ def plot_gradient(
     level : float in (0, 1), default 0.95
     point : int, default 0
         The row to plot, if the result holds several points.
+    output : int or str, default 0
+        The output to plot, by number or by name. Each has units of its own, and so needs own axes.
     ax : matplotlib.axes.Axes or None
 
     Returns
@@ -109,13 +135,19 @@ def plot_gradient(
     Display
         With the artists "gradient" and "zero".
     """
+    labels = result._axes
+    place = _place(labels, "point", point), _place(labels, "output", output)
+    shape = -1, len(labels.get("output", [0])), len(labels["input"])
+    values, half_widths = (
+        np.reshape(a, shape)[place] for a in (result.gradient, result._half_width(level))
+    )
     ax = _axes(ax)
-    values = np.atleast_2d(result.gradient)[point]
     artists = {
-        "gradient": _intervals(ax, values, np.atleast_2d(_half_widths(result, level))[point]),
+        "gradient": _intervals(ax, values, half_widths, labels["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
-    ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
+    of = f" of output {labels['output'][place[1]]}" if "output" in labels else ""
+    ax.set(xlabel="coordinate", ylabel=f"derivative{of}, {100 * level:g}% interval")
     return Display(ax, ax.figure, artists)
 
 
@@ -153,7 +185,7 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
 def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> Display:
     """Plot how far each claimed derivative lies from the measured one, with the interval.
 
-    An interval that misses zero marks a disagreement.
+    An interval that misses zero marks a disagreement. Of several outputs, the worst is shown.
 
     Parameters
     ----------
@@ -167,18 +199,21 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
         With the artists "differences", "zero" and "worst".
     """
     ax = _axes(ax)
-    differences = check.claimed - check.measured.gradient
+    measured, row = check.measured, check.worst_output or 0
+    differences = np.atleast_2d(check.claimed - measured.gradient)[row]
+    half_widths = np.atleast_2d(measured._half_width(level))[row]
+    of = "" if check.worst_output is None else f" in output {measured._axes['output'][row]}"
     by_coordinate = check.n_directions is None
     worst = check.worst_coordinates if by_coordinate and not check else check.worst_coordinates[:0]
     artists = {
-        "differences": _intervals(ax, differences, _half_widths(check.measured, level)),
+        "differences": _intervals(ax, differences, half_widths, measured._axes["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
         "worst": ax.plot(worst, differences[worst], "o", color="tab:red", zorder=3)[0],
     }
     ax.set(
         xlabel="coordinate" if by_coordinate else "random direction",
         ylabel="claimed minus measured",
-        title=f"{check.verdict}: relative error {check.relative_error:.2g}",
+        title=f"{check.verdict}: relative error {check.relative_error:.2g}{of}",
     )
     return Display(ax, ax.figure, artists)
 
@@ -193,13 +228,24 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def _half_widths(result: GradientResult, level: float) -> Array:
-    low, high = result.confidence_interval(level)
-    return (high - low) / 2
+def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
+    """Return the place on an axis that a number or a label names."""
+    known = list(labels.get(axis, [0]))
+    if isinstance(chosen, str) and chosen in known:
+        return known.index(chosen)
+    if chosen not in range(-len(known), len(known)):
+        names = f", or one of {known}" if isinstance(known[0], str) else ""
+        raise ValueError(
+            f"{name or axis} must be a whole number from 0 to {len(known) - 1}{names}; got {chosen!r}."
+        )
+    return int(chosen) % len(known)
 
 
-def _intervals(ax: Any, values: Array, half_widths: Array) -> Any:
-    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
+    if isinstance(names, range) or len(names) > _MOST_NAMES:
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    else:
+        ax.set_xticks(range(len(names)), map(str, names), rotation=30, ha="right")
     return ax.errorbar(
         np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
     )

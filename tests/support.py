@@ -57,7 +57,7 @@ def replicate(func, x, count, **params):
 
 def assert_within_error(result, truth):
     np.testing.assert_array_less(
-        np.abs(result.gradient - truth), Z * np.hypot(result.stderr, result.bias) + 1e-300
+        np.abs(np.asarray(result) - truth), Z * np.hypot(result.stderr, result.bias) + 1e-300
     )
 
 

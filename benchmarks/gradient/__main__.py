@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks import command, queues
-from benchmarks.gradient import checks, population, problems
+from benchmarks.gradient import checks, derivatives, population, problems
 from benchmarks.gradient.peers import ESTIMATORS
 from benchmarks.replicates import coverage, mse, replicate
 from benchmarks.tables import table
@@ -99,6 +99,10 @@ PARTS = {
     "others": others,
     "awkward": awkward,
     "dimensions": dimensions,
+    "jacobians": derivatives.jacobians,
+    "hessians": derivatives.hessians,
+    "tolerances": derivatives.tolerances,
+    "noiseless": derivatives.noiseless,
     "checks": checks.error_rates,
 }
 

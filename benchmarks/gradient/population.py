@@ -77,7 +77,7 @@ def draw(seed, dimensions=DIMENSIONS):
     origin, x, unit = place(rng, dim)
     calls = int(np.exp(rng.uniform(np.log(16 if dim > 2 else 32), np.log(2000))))
     sd, height = 10 ** rng.uniform(-4, 0), 10 ** rng.uniform(-3, 3)
-    mean = _ridges(rng, dim)
+    mean = ridges(rng, dim)
     noise, pair_variance = _noise(kind, rng, dim, calls * dim)
 
     def func(points, rng):
@@ -140,7 +140,7 @@ def place(rng, dim):
     return origin, x, unit * np.ones(dim)
 
 
-def _ridges(rng, dim):
+def ridges(rng, dim):
     """Return a sum of shapes, each along one coordinate and a little along two others."""
     weights = np.eye(dim)
     for row in weights:

@@ -62,13 +62,29 @@ class Analysis:
     @cached_property
     def rough(self) -> Mask:
         """Which rows have noise that repeats, and is more than round-off."""
-        data, seen, noise = self.data, self.smoothness, self.noise
-        sizes = (np.abs(data.odd) + np.abs(data.even)) * (data.steps <= seen.reach[:, None])
-        size = np.maximum(sizes.max(axis=1, keepdims=True), abs(data.centre.even.mean))
-        round_off = np.maximum(_ROUND_OFF * size, _ROUNDINGS * seen.at_last(data.round_off))
+        noise = self.noise
         # The narrowest step is quiet by default, which shows nothing.
-        compared = noise.top >= APART * data.steps[:, :1]
-        return np.asarray((noise.frozen & compared & (noise.floor > round_off**2))[:, 0])
+        compared = noise.top >= APART * self.data.steps[:, :1]
+        return np.asarray((noise.frozen & compared & (noise.floor > self._round_off**2))[:, 0])
+
+    @cached_property
+    def precise(self) -> Mask:
+        """Which rows have no noise but round-off."""
+        variance = self.noise.variance(self.noise.top) + self.data.centre.variance
+        return np.asarray((variance <= self._round_off**2)[:, 0])
+
+    @cached_property
+    def lone_break(self) -> Array:
+        """The step of a break beyond the quiet steps, which is not to be crossed; else inf."""
+        first = self.smoothness.first_break
+        return np.where(first > self.noise.top[:, 0], first, np.inf)
+
+    @cached_property
+    def _round_off(self) -> Array:
+        data, seen = self.data, self.smoothness
+        sizes = (np.abs(data.odd) + np.abs(data.even)) * (data.steps <= seen.reach[:, None])
+        size = np.maximum(sizes.max(axis=1, keepdims=True), np.abs(data.centre.mean))
+        return np.asarray(np.maximum(_ROUND_OFF * size, _ROUNDINGS * seen.at_last(data.round_off)))
 
     @property
     def posterior(self) -> Posterior:
@@ -92,21 +108,20 @@ class Analysis:
         hidden = np.sqrt(self.noise.variance(lesser)) / lesser
         return Slopes(value, stderr, np.maximum(bias, doubted * hidden))
 
-    def best_steps(self, pairs: float) -> tuple[Array, Array]:
-        """Return the step at which `pairs` more pairs teach the most, and the variance after."""
+    def forecast(self, pairs: float) -> Array:
+        """Return candidate steps, and the slope's variance after `pairs` more pairs at each.
+
+        The two are stacked along the second axis.
+        """
         noise, (posterior, walks) = self.noise, self._fit
         least = np.array([[direction.subspace.least] for direction in self.directions])
         most = np.array([[direction.most] for direction in self.directions])
-        # A break beyond the quiet steps is a lone one, and is not to be crossed.
-        first_break = self.smoothness.first_break[:, None]
-        lone = np.where(first_break > noise.top, first_break / GRID_RATIO, np.inf)
-        most = np.minimum(most, np.maximum(lone, self.top))
+        most = np.minimum(most, np.maximum(self.lone_break[:, None] / GRID_RATIO, self.top))
         steps = np.clip(self.top * CANDIDATES, np.maximum(least, noise.least), most)
         counted = len(ROUGH_SPREAD) * self._counted(max(pairs, 1) / len(ROUGH_SPREAD))
         planned = replace(noise, power=np.minimum(noise.power, _PLANNED_POWER)).variance(steps)
         expected = posterior.expected_variance(steps, planned / counted + walks * steps)
-        rows, best = np.arange(len(steps)), expected.argmin(axis=1)
-        return steps[rows, best], expected[rows, best]
+        return np.stack([steps, expected], axis=1)
 
     @property
     def _walks(self) -> Array:
@@ -149,7 +164,7 @@ class Analysis:
         )
         walk = walks[..., None] * np.minimum(steps[:, :, None], steps[:, None, :])
         # All even parts share the error of the centre's value, whose roughness is that of one call.
-        shared = (noise.floor + centre.drift_variance) / max(centre.even.count, 1)
+        shared = (noise.floor + centre.drift_variance) / np.maximum(centre.pairs, 1)
         shared += 2 * at_top * noise.frozen
         return Observations(
             used=used[kept],

@@ -1,4 +1,4 @@
-"""Slopes along several directions at once: a scale search, a pilot, then calibrated stages."""
+"""Calibrate several directions at once: the rounds of the scale search, and the pilot."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcgrad._calibration.analysis import ROUGH_SPREAD, Analysis
+from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.direction import Direction
 from pcgrad._calibration.edges import mark_edge
+from pcgrad._calibration.outputs import MOST_HEEDED, Analyses, best_steps, leaders, preferring
 from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, share
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds
 from pcgrad._calibration.search import Search, Wish
@@ -25,51 +26,95 @@ _STEPS_PER_PILOT = 16
 # delta1 over the best step for the budget. After the factor n1**beta, the default pilot's two
 # steps then bracket the best one.
 DELTA1_OVER_BEST = 2.5
-# Fewer stages lose accuracy at large budgets, and more only make the batches smaller. A stage of
-# fewer pairs per direction than this is not worth its recalibration.
-STAGES, _LEAST_STAGE = 6, 4
-# The best step is best if the posterior is right. This share of a stage goes to a step with this
-# many times its bias, where a wrong model shows.
-_CHECK_SHARE, _CHECK_BIAS = 0.15, 4.0
-# A squared error falls about as pairs**-0.8, so the least total has pairs ~ error**(1 / 1.8). No
-# direction gets more than this factor from an even share, since a forecast or a unit may mislead.
-_ALLOCATION_POWER, _MOST_UNEVEN = 1 / 1.8, 1.5
+# Fewer stages after the pilot lose accuracy at large budgets, and more only make batches smaller.
+STAGES = 6
 # This share of each round goes to the centre, to follow any drift, but no more than this many
 # pairs. A round of fewer than the third number has none.
 _CENTRE_SHARE, _MOST_CENTRES, _SMALL_ROUND = 0.02, 10, 6
 # A function that seems rough is believed to be deterministic once this many calls have repeated.
 # On a small budget, it is one call for every so many pairs.
 _REPEATED_CALLS, _PAIRS_PER_REPEAT = 8, 4
-# Randomness may show at some steps only, so a stage of this many pairs repeats two at its own.
-_LARGE_STAGE = 30
+# Randomness may show at some steps only, so a round of this many pairs repeats two at its own.
+_LARGE_ROUND = 30
+# The pairs at the centre, and at each step, while the function may be free of noise.
+_FEWEST = 2
 
 
 class Calibrator:
     """Spends `pairs` pairs on `directions`, which all have the same centre.
 
     `planned` is the number of pairs per direction that the search and the pilot are sized for; by
-    default an even share.
+    default an even share. One that is `thrifty` spends very few, for as long as the function seems
+    smooth and free of noise.
     """
 
     def __init__(
-        self, directions: Sequence[Direction], pairs: int, design: PilotDesign, planned: int = 0
+        self,
+        directions: Sequence[Direction],
+        pairs: int,
+        design: PilotDesign,
+        planned: int = 0,
+        thrifty: bool = False,
     ) -> None:
         self.directions, self.centre, self.design = list(directions), directions[0].centre, design
         self.left, self.planned = pairs, planned or pairs // len(directions)
-        self._analysis: Analysis | None = None
+        self.account, self._thrifty = self.centre.region.account, thrifty
+        # The outputs that the next rounds are chosen for; None for all.
+        self._heeded: Indices | None = None
+        self._analyses: dict[bool, Analyses] = {}
+        usual = min(max(int(_CENTRE_SHARE * pairs), _FEWEST), _MOST_CENTRES)
+        self._first_centres = usual
+
+    def along(self, directions: Sequence[Direction]) -> Calibrator:
+        """Return a calibrator like this one for other directions, with the pairs that are left."""
+        return Calibrator(directions, self.left, self.design, self.planned, self._thrifty)
 
     @property
-    def analysis(self) -> Analysis:
-        """The analysis of all samples so far. It raises unless every direction has some."""
-        if self._analysis is None or self._analysis.directions != self.directions:
-            if not all(direction.usable for direction in self.directions):
-                raise NoUsablePairs
-            self._analysis = Analysis(self.directions)
-        return self._analysis
+    def analyses(self) -> Analyses:
+        """The analyses of all samples so far. It raises unless every direction has some."""
+        if not (found := self._analysed(everything=True)).complete:
+            raise NoUsablePairs
+        return found
 
-    def best_steps(self) -> tuple[Array, Array]:
-        """Return the best steps for even shares of what is left, and the variances after them."""
-        return self.analysis.best_steps(self.left / len(self.directions))
+    @property
+    def heeded(self) -> Analyses:
+        """Those of the outputs that the rounds are chosen for, if they cover every direction."""
+        found = self._analysed(everything=self._heeded is None)
+        return found if found.complete else self.analyses
+
+    @property
+    def typical(self) -> Analyses:
+        """Those of a few outputs that span the scales of all."""
+        if (everything := self.analyses).shape[0] <= MOST_HEEDED:
+            return everything
+        tops = everything.table(lambda a: np.where(a.precise, np.nan, np.log(a.top[:, 0])))
+        known = np.isfinite(tops).sum(axis=1)
+        order = np.argsort(np.where(known, np.nansum(tops, axis=1) / np.maximum(known, 1), np.inf))
+        ranks = np.linspace(0, max(np.count_nonzero(known), MOST_HEEDED) - 1, MOST_HEEDED)
+        found = Analyses(self.directions, order[ranks.round().astype(int)])
+        return found if found.complete else everything
+
+    def heed(self, outputs: Indices | None) -> None:
+        """Choose the next rounds for these outputs, or for all."""
+        self._heeded = outputs
+        self._analyses.pop(False, None)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is thrifty, and the function has shown neither noise nor a break."""
+        return self._is_silent and all(
+            np.all(part.precise & np.isinf(part.smoothness.first_break))
+            for part in self.analyses.parts
+        )
+
+    @property
+    def seems_exact(self) -> bool:
+        """Whether it has varied too. One that seems constant may be a lull between rare events."""
+        return self.is_smooth and any(part.smoothness.signal.any() for part in self.analyses.parts)
+
+    def forecast(self) -> Array:
+        """Return the typical outputs' forecast, for even shares of what is left."""
+        return self.typical.forecast(self.left / len(self.directions))
 
     def search(self, allowance: int | None = None, repeats: int | None = None) -> Rounds:
         """Find the scale along each direction, with at most `allowance` pairs for each.
@@ -78,148 +123,188 @@ class Calibrator:
         """
         if repeats is None:
             repeats = self.design.size(self.planned) // _STEPS_PER_PILOT
-        if self.design.delta1 is None and not self.centre.odd_count:
-            yield from self._ask([])
-        allowance = allowance or max(int(_SEARCH_SHARE * self.planned), LEAST_SEARCH)
+        allowance = allowance or self._usual_allowance
         limits = [direction.spent + allowance for direction in self.directions]
-        while (yield from self._grant(self._wishes(Search(repeats), allowance), limits)):
-            pass
+        if self.design.delta1 is None:
+            yield from self.glance(allowance)
+            self._thrifty = self._thrifty and self._analysed(True).complete and self.seems_exact
+            # Noise that is rare must be looked for before the steps are chosen.
+            if self._owed_centres and not (self._any_noisy or self.account.pressed):
+                yield from self.ask([])
+        else:
+            self._thrifty = False
+        while not self._thrifty:
+            if not (yield from self._grant(self._wishes(Search(repeats), allowance), limits)):
+                return
+
+    def glance(self, allowance: int | None = None) -> Rounds:
+        """Call the centre. Then search with the fewest pairs, if it is thrifty and all is quiet."""
+        if not self._has_centre:
+            yield from self.ask([])
+        allowance = allowance or self._usual_allowance
+        limits = [direction.spent + allowance for direction in self.directions]
+        while self._is_silent:
+            if not (yield from self._grant(self._wishes(Search(_FEWEST), allowance), limits)):
+                return
 
     def pilot(self) -> Rounds:
         """Spend what is left of the paper's n1 pairs on its steps."""
         size, delta1 = self.design.size(self.planned), self.design.delta1
         relative = self.design.steps(size)
-        if delta1 is None:
-            widest = DELTA1_OVER_BEST * self.best_steps()[0] * relative[0]
-            widest = np.minimum(widest, self.analysis.top[:, 0])
+        if delta1 is not None:
+            widest = [[relative[0] * d.subspace.in_steps(delta1)] for d in self.directions]
+        elif self.account.pressed or self.seems_exact:
+            return
         else:
-            widest = relative[0] * np.array([d.subspace.in_steps(delta1) for d in self.directions])
+            widest = self._widest_pilot_steps(relative[0])
         requests = []
         shares = share(self.left, len(self.directions))
-        for direction, step, most in zip(self.directions, widest, shares, strict=True):
-            pairs = min(max(size - direction.spent, LEAST_PILOT_PAIRS), most - 1)
-            ratios = direction.subspace.clip(step) * relative / relative[0]
-            requests += _spread(direction, ratios.tolist(), pairs)
-        yield from self._ask(requests)
-        if requests := self._recheck(self.left // STAGES, self._rough_steps()):
-            yield from self._ask(requests)
+        for direction, own, most in zip(self.directions, widest, shares, strict=True):
+            pairs = min(max(size - direction.spent, LEAST_PILOT_PAIRS * len(own)), most - 1)
+            steps = np.outer(
+                [direction.subspace.clip(step) for step in own], relative / relative[0]
+            )
+            requests += spread(direction, steps.ravel().tolist(), pairs)
+        yield from self.ask(requests)
+        if not self.account.pressed and (requests := self.recheck(self.left // STAGES)):
+            yield from self.ask(requests)
 
-    def deploy(self, units: Array | float = 1.0) -> Rounds:
-        """Spend the rest in stages, each at the steps that most narrow the posterior.
-
-        The harder directions get more. Their errors are compared after multiplying by `units`.
-        """
-        count = len(self.directions)
-        for stages_left in range(STAGES, 0, -1):
-            # New samples may have overturned what the search found.
-            yield from self.search(max(self.left // count // (stages_left + 1), 1))
-            if not self.left:
-                return
-            analysis, (steps, variances) = self.analysis, self.best_steps()
-            pairs = min(max(self.left // stages_left, _LEAST_STAGE * count), self.left)
-            requests = self._recheck(pairs, steps)
-            pairs -= self._centre_pairs(pairs) + sum(request.pairs for request in requests)
-            shares = self._allocate(pairs, variances * units**2)
-            for row, direction in enumerate(self.directions):
-                step, own = steps[row], int(shares[row])
-                wider = step * _CHECK_BIAS ** (1 / direction.subspace.order)
-                if stages_left > 1 and wider <= analysis.top[row, 0]:
-                    requests += direction.request(wider, int(_CHECK_SHARE * own))
-                    own -= int(_CHECK_SHARE * own)
-                ratios = ROUGH_SPREAD if analysis.rough[row] else (1,)
-                requests += _spread(direction, [step * ratio for ratio in ratios], own)
-            yield from self._ask(requests)
-
-    def _wishes(self, search: Search, allowance: int) -> list[list[Wish]]:
-        if self.design.delta1 is not None:
-            return [[] for _ in self.directions]
-        wishes = {
-            direction: search.retreat(direction)
-            if direction.tried
-            else search.first(direction, allowance)
-            for direction in self.directions
-            if not direction.usable
-        }
-        if working := [direction for direction in self.directions if direction not in wishes]:
-            analysis = Analysis(working) if wishes else self.analysis
-            wishes |= {own: search.next(analysis, row) for row, own in enumerate(working)}
-        return [wishes[direction] for direction in self.directions]
-
-    def _grant(self, wishes: Sequence[Sequence[Wish]], limits: Sequence[int]) -> Asking[bool]:
-        """Sample what is wished for and can be afforded; return whether there was any such."""
-        requests = self._repeats() if self.left > 2 else []
-        left = self.left - 1 - sum(request.pairs for request in requests)
-        for direction, own, limit in zip(self.directions, wishes, limits, strict=True):
-            for step, pairs in own:
-                missing = pairs - direction.pairs_at(step)
-                if 0 < missing <= min(limit - direction.spent, left):
-                    requests += direction.request(step, missing)
-                    left -= missing
-        if requests:
-            # A drift between the search's rounds would pass for a bend.
-            yield from self._ask(requests, int(self.centre.noisy))
-        return bool(requests)
-
-    def _ask(self, requests: list[Request], least_centres: int = 0) -> Rounds:
+    def ask(self, requests: list[Request], least_centres: int = 0) -> Rounds:
         """Make a round of `requests`, and of pairs at the centre."""
         pairs = sum(request.pairs for request in requests)
         self.left -= pairs
-        centres = max(self._centre_pairs(pairs), least_centres)
-        if not self.centre.odd_count:
-            centres = min(max(int(_CENTRE_SHARE * self.left), 2), _MOST_CENTRES)
-        watching = self.centre.request(min(centres, self.left))
-        self.left -= sum(request.pairs for request in watching)
-        self._analysis = None
-        yield requests + watching
-        self._analysis = None
+        centres = min(max(self.centre_pairs(pairs), least_centres, self._owed_centres), self.left)
+        self.left -= max(centres, 0)
+        self._analyses = {}
+        yield self.centre.request(centres) + requests
+        self._analyses = {}
         for direction in self.directions:
-            mark_edge(direction)
+            for own in direction.outputs:
+                mark_edge(own)
 
-    def _allocate(self, pairs: int, errors: Array) -> Indices:
-        """Divide `pairs` so that the directions with the larger squared `errors` get more."""
-        if self.centre.coupled:
-            # The paths' slopes may be skewed. A low mean then comes with a low variance, and would
-            # be denied the pairs that correct it.
-            return share(pairs, len(errors))
-        need = _ALLOCATION_POWER * np.log(np.maximum(errors, np.finfo(float).tiny))
-        shares = np.clip(np.exp(need - need.mean()), 1 / _MOST_UNEVEN, _MOST_UNEVEN)
-        ends: Indices = np.rint(np.cumsum(shares) / shares.sum() * pairs).astype(np.intp)
-        return np.asarray(np.diff(ends, prepend=0))
-
-    def _centre_pairs(self, pairs: int) -> int:
-        wanted = self.centre.random and pairs >= _SMALL_ROUND
+    def centre_pairs(self, pairs: int) -> int:
+        """Return the pairs at the centre that go with a round of `pairs`."""
+        wanted = pairs >= _SMALL_ROUND and any(centre.random for centre in self.centre.outputs)
         return wanted * min(math.ceil(_CENTRE_SHARE * pairs), _MOST_CENTRES)
+
+    def recheck(self, pairs: int, steps: Array | None = None) -> list[Request]:
+        """Repeat two pairs of a function that seems rough, if a round has many `pairs`.
+
+        They are near `steps`, a table of the outputs' steps, or else where the roughness sets in.
+        """
+        if pairs < _LARGE_ROUND or all(centre.random for centre in self.centre.outputs):
+            return []
+        rough = self.heeded.table(lambda a: a.rough & (not a.data.centre.random), False)
+        steps = self.heeded.table(_rough_steps) if steps is None else steps
+        return self._repeat(np.where(rough, steps, np.inf), 0)
+
+    @property
+    def _usual_allowance(self) -> int:
+        return max(int(_SEARCH_SHARE * self.planned), LEAST_SEARCH)
+
+    @property
+    def _has_centre(self) -> bool:
+        return any(centre.odd_count for centre in self.centre.outputs)
+
+    @property
+    def _any_noisy(self) -> bool:
+        return any(centre.noisy for centre in self.centre.outputs)
+
+    @property
+    def _is_silent(self) -> bool:
+        random = self.account.drew or any(centre.random for centre in self.centre.outputs)
+        return self._thrifty and not random
+
+    @property
+    def _owed_centres(self) -> int:
+        made = max(centre.even.count for centre in self.centre.outputs)
+        wanted = _FEWEST if self._is_silent else self._first_centres
+        tried = max(centre.even.count + centre.failed for centre in self.centre.outputs)
+        return max(wanted - tried, 0) if made else max(wanted, _FEWEST)
+
+    def _analysed(self, everything: bool) -> Analyses:
+        known = self._analyses.get(everything)
+        if known is None or known.directions != self.directions:
+            known = Analyses(self.directions, None if everything else self._heeded)
+        self._analyses[everything] = known
+        return known
+
+    def _widest_pilot_steps(self, factor: float) -> list[list[float]]:
+        """Return, for each direction, the wider pilot step of each output that leads there."""
+        found = self.typical
+        forecast = found.forecast(self.left / len(self.directions))
+        widest = DELTA1_OVER_BEST * factor * best_steps(forecast)[0]
+        widest = np.minimum(widest, found.table(lambda a: a.top[:, 0]))
+        wanted = preferring(np.isfinite(widest), ~found.table(lambda a: a.precise, True))
+        return [
+            [widest[output, k] for output in leaders(forecast[:, k], wanted[:, k])]
+            for k in range(len(self.directions))
+        ]
+
+    def _wishes(self, search: Search, allowance: int) -> list[list[Wish]]:
+        wishes: list[list[Wish]] = [[] for _ in self.directions]
+        if self.design.delta1 is not None:
+            return wishes
+        found = self._analysed(everything=self._heeded is None)
+        if self.account.pressed and found.complete:
+            return wishes
+        for part, (_, columns) in zip(found.parts, found.places, strict=True):
+            for row, column in enumerate(columns.tolist()):
+                wishes[column] += search.next(part, row)
+        # An output that fails even at the centre must not drag the others along.
+        alive = [k for k, centre in enumerate(self.centre.outputs) if centre.odd_count] or [0]
+        for own, direction in zip(wishes, self.directions, strict=True):
+            for line in map(direction.outputs.__getitem__, alive):
+                if not line.tried:
+                    own += search.first(line, allowance)
+                elif line.has_failed and not line.usable:
+                    own += search.retreat(line)
+        return wishes
+
+    def _grant(self, wishes: Sequence[Sequence[Wish]], limits: Sequence[int]) -> Asking[bool]:
+        """Sample what is wished for and can be afforded; return whether there was any such."""
+        requests = self._repeats() if self.left > 2 and not self.account.pressed else []
+        left = self.left - 1 - sum(request.pairs for request in requests)
+        for own, limit in zip(wishes, limits, strict=True):
+            granted: dict[int, int] = {}
+            for line, step, pairs in own:
+                cell = line.cell(step)
+                missing = pairs - line.pairs_at(step) - granted.get(cell, 0)
+                if 0 < missing <= min(limit - line.spent, left):
+                    requests += line.request(step, missing)
+                    granted[cell], left = granted.get(cell, 0) + missing, left - missing
+        if requests:
+            # A drift between the search's rounds would pass for a bend.
+            yield from self.ask(requests, int(self._any_noisy))
+        return bool(requests) and self.account.left >= max(r.calls for r in requests)
 
     def _repeats(self) -> list[Request]:
         """Repeat the pairs that made a function seem rough, in case it is only rarely random."""
-        repeated = self.centre.repeated
-        if self.centre.random or repeated >= min(
-            _REPEATED_CALLS, self.planned // _PAIRS_PER_REPEAT
-        ):
+        repeated = max(centre.repeated for centre in self.centre.outputs)
+        enough = min(_REPEATED_CALLS, self.planned // _PAIRS_PER_REPEAT)
+        if repeated >= enough or all(centre.random for centre in self.centre.outputs):
             return []
-        if not all(direction.usable for direction in self.directions):
+        if not (found := self._analysed(everything=self._heeded is None)).complete:
             return []
-        steps = self._rough_steps()
-        if not len(rows := np.flatnonzero(np.isfinite(steps))):
-            return []
-        row = int(rows[repeated // 2 % len(rows)])
-        return self.directions[row].repeat(steps[row])
+        return self._repeat(found.table(_rough_steps), repeated // 2)
 
-    def _recheck(self, pairs: int, steps: Array) -> list[Request]:
-        """Repeat some more near `steps`, if the function is still rough and `pairs` are many."""
-        if pairs < _LARGE_STAGE or self.centre.random or not self.analysis.rough.any():
+    def _repeat(self, steps: Array, turn: int) -> list[Request]:
+        """Repeat pairs near one of the finite `steps`, which take turns."""
+        if not len(places := np.argwhere(np.isfinite(steps))):
             return []
-        row = int(self.analysis.rough.argmax())
-        return self.directions[row].repeat(steps[row])
-
-    def _rough_steps(self) -> Array:
-        """Return the step at which each direction stops being smooth, or inf."""
-        analysis = self.analysis
-        steps = analysis.smoothness.first_break
-        rough = np.minimum(steps, analysis.noise.top[:, 0])
-        return np.asarray(np.where(analysis.rough, rough, steps))
+        output, column = places[turn % len(places)]
+        return self.directions[column].outputs[output].repeat(steps[output, column])
 
 
-def _spread(direction: Direction, steps: Sequence[float], pairs: int) -> list[Request]:
+def _rough_steps(analysis: Analysis) -> Array:
+    """Return the step at which each row stops being smooth; inf if it never does, or is random."""
+    steps = analysis.smoothness.first_break
+    if analysis.data.centre.random:
+        return np.full(len(steps), np.inf)
+    return np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps)
+
+
+def spread(direction: Direction, steps: Sequence[float], pairs: int) -> list[Request]:
+    """Ask for `pairs` pairs, in even shares at `steps`."""
     counts = share(pairs, len(steps)).tolist()
     return [r for step, n in zip(steps, counts, strict=True) for r in direction.request(step, n)]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from pcgrad._calibration.moments import Moments
@@ -18,15 +21,25 @@ _FEW_PAIRS_MARGIN = 20.0
 
 
 class Centre:
-    """Sums over the pairs whose two calls are both at the point."""
+    """One output's sums over the pairs whose two calls are both at the point.
 
-    def __init__(self, region: Region) -> None:
-        self.x = region.x
+    `outputs` holds those of all the outputs that calls have shown, and is the same list in each.
+    """
+
+    def __init__(self, region: Region, others: list[Centre] | None = None) -> None:
+        self.region, self.outputs = region, [] if others is None else others
+        self.outputs.append(self)
         self.even = Moments()
         self.odd_squares = 0.0
         self.odd_count = self.failed = 0
-        # Whether the function is known to be random, from `crn` or a call that did not repeat.
+        # Whether the output is known to be random, from `crn` or a call that did not repeat.
         self.random = region.crn
+
+    def of_outputs(self, count: int) -> list[Centre]:
+        """Return the sums of `count` outputs."""
+        while len(self.outputs) < count:
+            Centre(self.region, self.outputs)
+        return self.outputs
 
     @property
     def odd_variance(self) -> float:
@@ -55,28 +68,59 @@ class Centre:
         return excess * (1 + _FEW_PAIRS_MARGIN / max(self.even.count - 1, 1) ** 2)
 
     def compare(self, first: Array, second: Array) -> None:
-        """Take the values of calls that were made twice, here or elsewhere."""
+        """Take the values of calls that were made twice, with a column for each output."""
         odd = (first - second) / 2
-        odd = odd[np.isfinite(odd)]
-        self.odd_count += len(odd)
-        self.odd_squares += float(odd @ odd)
-        self.random |= self.noisy or self.even.squares > 0
+        worked = np.isfinite(odd)
+        sums = worked.sum(axis=0).tolist(), (np.where(worked, odd, 0) ** 2).sum(axis=0).tolist()
+        for own, count, squares in zip(self.of_outputs(odd.shape[1]), *sums, strict=False):
+            own.odd_count += count
+            own.odd_squares += squares
+            own.random |= own.noisy or own.even.squares > 0
+            self.region.account.noisy |= own.noisy
 
     def request(self, pairs: int) -> list[Request]:
-        """Ask for `pairs` more pairs."""
-        return [_Pairs(self, pairs)] if pairs > 0 else []
+        """Ask for `pairs` more pairs, or for as many as a batch has room for."""
+        return [_Pairs(self, max(pairs, 0))]
+
+
+class Centres(NamedTuple):
+    """The same facts for the rows of an analysis, with shape (rows, 1). All are of one kind."""
+
+    random: bool
+    noisy: bool
+    coupled: bool
+    odd_variance: Array
+    odd_count: Array
+    drift_variance: Array
+    # Those of the pairs' means.
+    mean: Array
+    variance: Array
+    pairs: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[Centre]) -> Centres:
+        """Collect the facts."""
+        facts = {
+            c: (c.odd_variance, c.odd_count, c.drift_variance, c.even.mean, c.even.variance)
+            for c in set(rows)
+        }
+        table = np.array([(*facts[centre], centre.even.count) for centre in rows])
+        return cls(rows[0].random, rows[0].noisy, rows[0].coupled, *table.T[..., None])
 
 
 class _Pairs(Request):
+    elastic = True
+
     def __init__(self, centre: Centre, pairs: int) -> None:
         super().__init__(pairs)
         self._centre = centre
 
     def points(self, start: int, stop: int) -> Array:
-        return np.tile(self._centre.x, (2 * (stop - start), 1))
+        return np.tile(self._centre.region.x, (2 * (stop - start), 1))
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        even = (plus + minus) / 2
-        self._centre.failed += int(np.isnan(even).sum())
-        self._centre.even.add(even[np.isfinite(even)])
-        self._centre.compare(plus, minus)
+    def record(self, start: int, values: Array) -> None:
+        means = (values[:, 0] + values[:, 1]).T / 2
+        for own, even in zip(self._centre.of_outputs(len(means)), means, strict=False):
+            own.even.add(worked := even[np.isfinite(even)])
+            own.failed += len(even) - len(worked)
+        self._centre.compare(values[:, 0], values[:, 1])

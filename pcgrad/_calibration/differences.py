@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.centre import Centre
+from pcgrad._calibration.centre import Centres
 from pcgrad._calibration.direction import Direction
 from pcgrad._calibration.step_sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
 from pcgrad._typing import Array, Mask
@@ -19,6 +19,8 @@ _EPS = 2.0**-53
 _LEAST_ERROR = 1e-140
 # With this many pairs at a step, twins among them, the scatter is known beyond both trends.
 WELL_SAMPLED = 5
+# Below this share of the likely scale, a function's own change is small beside its paths' spread.
+_BESIDE = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,17 +47,19 @@ class Differences:
     # One entry per row: the power of the step in the bias, and the two plausible scales.
     order: Array
     guesses: Array
-    centre: Centre
+    centre: Centres
 
     @classmethod
     def collect(cls, directions: Sequence[Direction]) -> Differences:
-        """Sum up directions that each have a usable step."""
-        centre, rows = directions[0].centre, [direction.usable for direction in directions]
+        """Sum up directions that each have a usable step, and whose centres are of one kind."""
+        centre = Centres.of([direction.centre for direction in directions])
+        rows = [direction.usable for direction in directions]
         width = max(map(len, rows))
         sampled = np.arange(width) < np.array([len(row) for row in rows])[:, None]
         rows = [row + row[-1:] * (width - len(row)) for row in rows]
-        products = np.array([[sums.products for sums in row] for row in rows])
-        origin = np.array([[sums.origin for sums in row] for row in rows])
+        flat, shape = [sums for row in rows for sums in row], (len(rows), width, EVEN + 1)
+        products = np.concatenate([sums.products for sums in flat]).reshape(*shape, -1)
+        origin = np.concatenate([sums.origin for sums in flat]).reshape(shape)
         order = np.array([[direction.subspace.order] for direction in directions], dtype=float)
         offset = np.array([[direction.offset] for direction in directions])
 
@@ -68,19 +72,30 @@ class Differences:
         residual, offsets = _swept(smooth, INVERSE, counts >= WELL_SAMPLED)
         dof = (counts - 1 - trend) * sampled
         size = np.abs(means[..., EVEN]) + np.abs(means[..., QUOTIENT]) * (steps + offset)
+        guesses = np.array([direction.guesses for direction in directions])
+        even = means[..., EVEN] - centre.mean
+        if centre.coupled:
+            # The paths at the centre may agree by chance. Those beside it show their spread too.
+            beside = even**2 * counts * (steps < _BESIDE * guesses[:, :1])
+            doubted = (centre.variance == 0) | (centre.pairs < WELL_SAMPLED)
+            spread = beside.max(axis=1, keepdims=True) * doubted
+            centre = centre._replace(
+                variance=np.maximum(centre.variance, spread),
+                drift_variance=np.maximum(centre.drift_variance, spread),
+            )
         return cls(
             sampled=sampled,
             steps=steps,
             counts=counts,
             odd=means[..., QUOTIENT] * steps,
-            even=(means[..., EVEN] - centre.even.mean) * (order == 2) * (centre.even.count > 0),
+            even=even * (order == 2) * (centre.pairs > 0),
             odd_scatter=_variance(smooth, QUOTIENT, dof) * steps**2,
             even_scatter=_variance(smooth, EVEN, dof * trend),
             dof=dof,
             odd_residual=_variance(residual, QUOTIENT, dof - offsets) * steps**2,
             round_off=np.maximum(_EPS * size, _LEAST_ERROR),
             order=order,
-            guesses=np.array([direction.guesses for direction in directions]),
+            guesses=guesses,
             centre=centre,
         )
 

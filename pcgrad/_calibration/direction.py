@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Request
-from pcgrad._calibration.step_sums import StepSums
+from pcgrad._calibration.step_sums import Extreme, StepSums, add_pairs
 from pcgrad._typing import Array
 
 # Steps in one cell of a grid with this ratio count as the same. Missing the best step by half a
@@ -34,11 +37,22 @@ def jittered(step: float, subspace: Subspace, start: int, stop: int) -> Array:
     return low + (high - low) * turns
 
 
-class Direction:
-    """The line along `signs` in a subspace, with its samples.
+@dataclass
+class _Line:
+    """What the outputs along one direction have in common."""
 
-    `guesses` are two plausible scales in steps, the likelier first. They are the region's, unless
-    a `guess` is given.
+    outputs: list[Direction]
+    spent: int = 0
+    # By cell of the grid: its step, and the pairs that have been made there.
+    steps: dict[int, float] = field(default_factory=dict)
+    made: Counter[int] = field(default_factory=Counter)
+
+
+class Direction:
+    """The line along `signs` in a subspace, with one output's samples.
+
+    A pair that any of its `outputs` asks for serves them all. `guesses` are two plausible scales in
+    steps, the likelier first. They are the region's, unless a `guess` is given.
     """
 
     def __init__(
@@ -49,15 +63,35 @@ class Direction:
         self.guesses = (guess, guess) if guess else own
         # The size of x in steps, which sets the error of rounding x + step.
         self.offset = float(np.max(np.abs(subspace.region.x[subspace.index]) / subspace.scale))
-        self.spent = 0
+        self.output, self._line = 0, _Line([self])
         # The narrowest step that lies outside the function's domain.
         self.edge = math.inf
         self._sums: dict[int, StepSums] = {}
 
     @property
+    def outputs(self) -> list[Direction]:
+        """The same line for each output that calls have shown."""
+        known = self._line.outputs
+        for centre in self.centre.outputs[len(known) :]:
+            twin = copy.copy(self)
+            twin.centre, twin.output, twin.edge, twin._sums = centre, len(known), math.inf, {}
+            known.append(twin)
+        return known
+
+    @property
+    def spent(self) -> int:
+        """The pairs that have been asked for."""
+        return self._line.spent
+
+    @property
     def tried(self) -> list[StepSums]:
         """The sums at every step with an outcome, narrowest first."""
-        return [sums for _, sums in sorted(self._sums.items()) if sums.count or sums.failed]
+        return [sums for _, sums in sorted(self._sums.items())]
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether any pair has."""
+        return any(sums.failed for sums in self._sums.values())
 
     @property
     def usable(self) -> list[StepSums]:
@@ -71,77 +105,100 @@ class Direction:
 
     def pairs_at(self, step: float) -> int:
         """Return how many pairs around the nearest step that is allowed have had an outcome."""
-        sums = self._sums.get(self._cell(step))
+        sums = self._sums.get(self.cell(step))
         return sums.count + sums.failed if sums else 0
 
     def request(self, step: float, pairs: int) -> list[Request]:
         """Ask for `pairs` pairs around the nearest step that is allowed."""
         if pairs <= 0:
             return []
-        sums = self._sums.setdefault(self._cell(step), StepSums(self._allowed(step)))
-        request = _Pairs(self, sums, pairs)
-        request.probing = all(known.step < sums.step for known in self.usable)
-        self.spent += pairs
+        cell = self.open_cell(step)
+        request = _Pairs(self, cell, pairs)
+        request.probing = all(known.step < self._line.steps[cell] for known in self.usable)
+        self._line.spent += pairs
         return [request]
 
     def repeat(self, step: float) -> list[Request]:
         """Ask again for the extreme pairs near `step`, to see whether the function is random."""
         sums = min(self.usable, key=lambda sums: abs(math.log(sums.step / step)))
-        pairs = np.array(sorted(set(sums.extremes)))
-        self.spent += len(pairs)
-        return [_Repeats(self, pairs[:, 1], pairs[:, 2:])]
+        extremes = list({extreme.step: extreme for extreme in sums.extremes}.values())
+        self._line.spent += len(extremes)
+        return [_Repeats(self, extremes)]
+
+    def open_cell(self, step: float) -> int:
+        """Return the cell for `step`, and make that its step if it has none yet."""
+        cell = self.cell(step)
+        self._line.steps.setdefault(cell, self._allowed(step))
+        return cell
+
+    def add(self, cell: int, steps: Array, values: Array) -> None:
+        """Take pairs at `steps` near the cell's, with values of shape (pairs, calls, outputs)."""
+        self.centre.of_outputs(values.shape[2])
+        outputs = self.outputs[: values.shape[2]]
+        for own in outputs:
+            if cell not in own._sums:
+                own._sums[cell] = StepSums(self._line.steps[cell])
+        sums, (ahead, behind) = [own._sums[cell] for own in outputs], self.subspace.ends(values)
+        quotients = add_pairs(sums, steps, ahead.T, behind.T, self.subspace.order)
+        for own in outputs:
+            if not own.centre.random:
+                sums[own.output].note_extremes(quotients[own.output], steps, values)
 
     def _allowed(self, step: float) -> float:
         return min(max(step, self.subspace.least), self.most)
 
-    def _cell(self, step: float) -> int:
+    def cell(self, step: float) -> int:
+        """Return the cell of the nearest step that is allowed."""
         return round(math.log(self._allowed(step) / self.guesses[0], GRID_RATIO))
 
 
 class _Pairs(Request):
     """Pairs around one step. They alternate in which side is called first, so drift cancels."""
 
-    finds_edges = True
+    finds_edges = elastic = True
 
-    def __init__(self, direction: Direction, sums: StepSums, pairs: int) -> None:
+    def __init__(self, direction: Direction, cell: int, pairs: int) -> None:
         super().__init__(pairs)
-        self._direction, self._sums, self._first = direction, sums, sums.asked
-        sums.asked += pairs
-        self._awaited: dict[int, Array] = {}
+        self._direction, self._cell, self.calls = direction, cell, direction.subspace.calls
+        self._awaited: dict[int, tuple[Array, slice]] = {}
 
     def points(self, start: int, stop: int) -> Array:
-        direction, first = self._direction, self._first + start
-        steps = jittered(self._sums.step, direction.subspace, first, self._first + stop)
-        if self._first + self.pairs == 2 == len(steps):
-            gap = 0 if direction.centre.random else _TWIN_GAP
-            steps[1] = direction.subspace.clip(steps[0] * (1 - gap))
-        self._awaited[start] = steps
+        direction, line = self._direction, self._direction._line
+        first = line.made[self._cell]
+        line.made[self._cell] += stop - start
+        steps = jittered(line.steps[self._cell], direction.subspace, first, first + stop - start)
+        if first == 0 and self.pairs == 2 == len(steps):
+            random = all(centre.random for centre in direction.centre.outputs)
+            steps[1] = direction.subspace.clip(steps[0] * (1 - (0 if random else _TWIN_GAP)))
+        turned = slice((first + 1) % 2, None, 2)
+        self._awaited[start] = steps, turned
         moves = steps[:, None] * direction.signs
-        moves[self._turned(start)] *= -1
+        moves[turned] *= -1
         return direction.subspace.pairs(moves)
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        ahead, behind, turned = plus.copy(), minus.copy(), self._turned(start)
-        ahead[turned], behind[turned] = minus[turned], plus[turned]
-        self._sums.add(self._awaited.pop(start), ahead, behind, self._direction.subspace.order)
+    def record(self, start: int, values: Array) -> None:
+        (steps, turned), straight = self._awaited.pop(start), values.copy()
+        straight[turned] = values[turned, ::-1]
+        self._direction.add(self._cell, steps, straight)
 
-    def note_error(self, error: Exception) -> None:
-        self._sums.error = error
-
-    def _turned(self, start: int) -> slice:
-        return slice((self._first + start + 1) % 2, None, 2)
+    def note_error(self, error: BaseException) -> None:
+        # It is judged by the output that has the fewest failures of its own.
+        outputs = [own for own in self._direction.outputs if self._cell in own._sums]
+        own = min(outputs, key=lambda own: own.centre.failed + sum(s.failed for s in own.tried))
+        own._sums[self._cell].error = error
 
 
 class _Repeats(Request):
     """Pairs that have been made before, with the values that they had then."""
 
-    def __init__(self, direction: Direction, steps: Array, values: Array) -> None:
-        super().__init__(len(steps))
-        self._direction, self._steps, self._values = direction, steps, values
+    def __init__(self, direction: Direction, extremes: list[Extreme]) -> None:
+        super().__init__(len(extremes))
+        self._direction, self._extremes, self.calls = direction, extremes, direction.subspace.calls
 
     def points(self, start: int, stop: int) -> Array:
-        return self._direction.subspace.pairs(self._steps[start:stop, None] * self._direction.signs)
+        steps = np.array([[extreme.step] for extreme in self._extremes[start:stop]])
+        return self._direction.subspace.pairs(steps * self._direction.signs)
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        before = self._values[start : start + len(plus)]
-        self._direction.centre.compare(before.ravel(), np.column_stack([plus, minus]).ravel())
+    def record(self, start: int, values: Array) -> None:
+        before = [extreme.values for extreme in self._extremes[start : start + len(values)]]
+        self._direction.centre.compare(np.concatenate(before), np.concatenate(list(values)))

@@ -22,9 +22,9 @@ def mark_edge(direction: Direction) -> None:
     The edge is the likeliest change from one rate of failure to a higher one, if that is likelier
     than no change. So not all calls beyond it need fail.
     """
-    centre, steps = direction.centre, direction.tried
-    if not any(sums.failed for sums in steps):
+    if not direction.has_failed:
         return
+    centre, steps = direction.centre, direction.tried
     outcomes = [(centre.failed, centre.even.count), *((s.failed, s.count) for s in steps)]
     failed, worked = np.cumsum(outcomes, axis=0).T
     failed_beyond, worked_beyond = failed[-1] - failed, worked[-1] - worked

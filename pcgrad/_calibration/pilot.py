@@ -69,14 +69,26 @@ def share(pairs: int, parts: int) -> Indices:
     return pairs // parts + (np.arange(parts) < pairs % parts)
 
 
-def fit_curvature(steps: Array, counts: Array | Indices, means: Array, order: int = 2) -> Array:
-    """Return B of the least-squares fit ``mean = g * step + B * step**(order + 1)``.
+def deal(pairs: int, weights: Array) -> Indices:
+    """Divide `pairs` in proportion to `weights`."""
+    if np.ptp(weights) == 0:
+        return share(pairs, len(weights))
+    ends: Indices = np.rint(np.cumsum(weights) / weights.sum() * pairs).astype(np.intp)
+    return np.asarray(np.diff(ends, prepend=0))
 
-    `means` has shape (k,) or (k, p): at each of k steps, the mean of `counts` differences
-    ``(f(x + step) - f(x - step)) / 2``, or ``f(x + step) - f(x)`` for `order` 1. With two steps
-    this is the paper's two-point formula, and with more its regression pilot.
+
+def curvature_weights(steps: Array, counts: Array | Indices, order: int = 2) -> Array:
+    """Return the weights that give B of the fit ``mean = g * step + B * step**(order + 1)``.
+
+    They apply to a mean at each step, of `counts` differences ``(f(x + step) - f(x - step)) / 2``,
+    or ``f(x + step) - f(x)`` for `order` 1. With two steps this is the paper's two-point formula,
+    and with more its regression pilot.
     """
-    widest = np.max(np.abs(steps))
-    scaled, weights = steps / widest, np.sqrt(counts)
-    design = np.column_stack([scaled, scaled ** (order + 1)]) * weights[:, None]
-    return np.asarray((np.linalg.pinv(design)[1] * weights) @ means / widest ** (order + 1))
+    widest = np.abs(steps).max()
+    line = steps / widest
+    bend = line ** (order + 1)
+    # The part of the bend that no slope explains. The second pass removes the first's round-off.
+    for _ in range(2):
+        bend = bend - line * (counts * line @ bend) / (counts * line @ line)
+    square = counts * bend @ bend
+    return np.asarray(counts * bend / (square if square > 0 else np.inf) / widest ** (order + 1))

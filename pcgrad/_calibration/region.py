@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from pcgrad._box import Box
+from pcgrad._calibration.account import Account
 from pcgrad._typing import Array, Indices
 
 SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
@@ -37,6 +38,7 @@ class Region:
     scheme: str
     # Whether both calls of a pair get the same random numbers.
     crn: bool
+    account: Account = field(default_factory=Account)
 
     def require_room(self) -> None:
         """Raise unless the point is in the box, with room for a step in each free coordinate."""
@@ -119,6 +121,15 @@ class Subspace:
     def axis(cls, region: Region, coordinate: int, side: float) -> Subspace:
         """Return one coordinate, whose steps are in its own units."""
         return cls(region, np.array([coordinate]), np.ones(1), np.array([side]))
+
+    @property
+    def calls(self) -> int:
+        """The calls that one pair takes."""
+        return 2
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        """Return each pair's values ahead and behind, from those of its calls."""
+        return values[:, 0], values[:, 1]
 
     @property
     def order(self) -> int:

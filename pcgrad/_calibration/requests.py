@@ -20,19 +20,23 @@ class Request(ABC):
     probing = False
     # Whether the sender looks for an edge of the domain among its failures.
     finds_edges = False
+    # Whether `pairs` may be raised, before any is made, to fill a batch.
+    elastic = False
+    # The calls behind each pair. They are more where its two values are sums over a stencil.
+    calls = 2
 
     def __init__(self, pairs: int) -> None:
         self.pairs = pairs
 
     @abstractmethod
     def points(self, start: int, stop: int) -> Array:
-        """Return pairs `start` to `stop`, in rows 2i and 2i + 1."""
+        """Return pairs `start` to `stop`, each in `calls` adjacent rows."""
 
     @abstractmethod
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        """Take the values of the pairs from `start` on; NaN marks a failed call."""
+    def record(self, start: int, values: Array) -> None:
+        """Take the values from pair `start` on: (pairs, calls, outputs), with NaN for failures."""
 
-    def note_error(self, error: Exception) -> None:  # noqa: B027
+    def note_error(self, error: BaseException) -> None:  # noqa: B027
         """Take an exception that must be raised unless an edge of the domain explains it."""
 
 
@@ -48,7 +52,7 @@ class NoUsablePairs(RuntimeError):
     def __str__(self) -> str:
         return (
             "Most calls of func failed, by NaN, inf or an exception, which leaves too few to "
-            "estimate the gradient. Check func near the point, and pass bounds if its domain "
+            "estimate a derivative. Check func near the point, and pass bounds if its domain "
             "ends there."
         )
 

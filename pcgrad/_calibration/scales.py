@@ -9,6 +9,7 @@ import numpy as np
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.direction import Direction
+from pcgrad._calibration.outputs import best_steps
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.region import Region, Subspace
 from pcgrad._calibration.requests import Rounds
@@ -113,9 +114,11 @@ class ScaleSearch:
                 centre, directions[k].subspace, directions[k].signs, guess
             )
         yield from found.search(allowance)
-        again, seen = self._measure()[1], found.analysis.smoothness
+        again = self._measure()[1]
+        bent = found.analyses.table(lambda a: a.smoothness.bent, False).any(axis=0)
+        quiet = found.analyses.table(lambda a: a.smoothness.last > 0, True).all(axis=0)
         for k in odd:
-            finished = seen.bent[k] if offsets[k] > 0 else seen.last[k] > 0
+            finished = bent[k] if offsets[k] > 0 else quiet[k]
             if abs(again[k]) > abs(offsets[k]) or not finished:
                 found.directions[k] = directions[k]
 
@@ -127,7 +130,8 @@ class ScaleSearch:
         trend, offsets = self._measure()
         steps = np.exp(trend + _discount(offsets, _SCALE_NOISE))
         found = np.empty((3, len(self._sizes)))
-        for places, own, step in zip(self.groups, self.calibrator.directions, steps, strict=True):
+        for places, line, step in zip(self.groups, self.calibrator.directions, steps, strict=True):
+            own = min((own for own in line.outputs if own.usable), key=lambda own: own.edge)
             # A function usually bends on the way to an edge of its domain.
             most = own.most if math.isinf(own.edge) else min(own.most, own.usable[-1].step)
             step = min(step, most, own.edge / BEND_OVER_STEP)
@@ -141,18 +145,24 @@ class ScaleSearch:
 
     def _measure(self) -> tuple[Array, Array]:
         """Return the log of the step that the others suggest for each group, and its offset."""
-        found, seen = self.calibrator, self.calibrator.analysis.smoothness
+        found, typical = self.calibrator, self.calibrator.typical
+        table = typical.table
         units = np.log([np.median(direction.subspace.scale) for direction in found.directions])
-        logs = units + np.log(found.analysis.best_steps(found.left / len(self._sizes))[0])
+        steps = best_steps(typical.forecast(found.left / len(self._sizes)))[0]
+        shows = table(lambda a: (a.smoothness.signal * a.smoothness.fitted).max(axis=1), 0) > CLEAR
+        # The output that needs the narrowest step decides, among those that noise limits.
+        rank = 2 * np.isfinite(steps) + shows + 2 * ~table(lambda a: a.precise, True)
+        deciding = np.where(rank == rank.max(axis=0), steps, np.inf).argmin(axis=0)[None]
+        stops = table(lambda a: a.smoothness.bent | np.isfinite(a.lone_break), False)
+        step, visible, stopped = (
+            np.take_along_axis(a, deciding, 0)[0] for a in (steps, shows, stops)
+        )
+        logs = units + np.log(step)
         sizes = np.log([np.median(self._sizes[places]) for places in self.groups])
-        visible = (seen.signal * seen.fitted).max(axis=1) > CLEAR
         votes = np.array([len(places) for places in self.groups]) * (visible | ~visible.any())
         voters = np.repeat(np.arange(len(logs)), votes)
         trend = _trend(logs, sizes, voters)
         # A search that met no bend or wall found only a lower limit.
-        stopped = seen.bent | (seen.first_break > found.analysis.noise.top[:, 0]) & np.isfinite(
-            seen.first_break
-        )
         return trend - units, (logs - trend) * (visible & (stopped | (logs > trend)))
 
 

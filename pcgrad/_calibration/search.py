@@ -41,10 +41,16 @@ _TELLING_STEPS = 2
 
 
 class Wish(NamedTuple):
-    """A step, with the number of pairs that it should have in all."""
+    """A step along a direction, with the number of pairs that it should have in all."""
 
+    direction: Direction
     step: float
     pairs: int
+
+    @property
+    def is_new(self) -> bool:
+        """Whether the step has fewer so far."""
+        return self.direction.pairs_at(self.step) < self.pairs
 
 
 class Search:
@@ -75,25 +81,23 @@ class Search:
     def next(self, analysis: Analysis, row: int) -> list[Wish]:
         """Return what one direction still needs, the most urgent first."""
         direction, seen = analysis.directions[row], analysis.smoothness
-        climb = [w for w in self._wishes(direction, _climb(analysis, row)) if _is_new(direction, w)]
+        climb = [w for w in self._wishes(direction, _climb(analysis, row)) if w.is_new]
         in_doubt = seen.first_break[row] < math.inf
         # Where the noise may yet turn out to be greater, narrow steps can wait.
         if climb and (in_doubt or not direction.centre.noisy):
             return climb
         if in_doubt or analysis.tied[row, 0]:
             smooth = [s.step for s in direction.usable if s.step <= seen.reach[row] * math.sqrt(2)]
-            telling = [Wish(step, WELL_SAMPLED) for step in smooth[::-1][:_TELLING_STEPS]]
-            if telling := [wish for wish in telling if _is_new(direction, wish)]:
+            telling = [
+                Wish(direction, step, WELL_SAMPLED) for step in smooth[::-1][:_TELLING_STEPS]
+            ]
+            if telling := [wish for wish in telling if wish.is_new]:
                 return telling
         return self._wishes(direction, _fill(analysis, row)) + climb
 
     def _wishes(self, direction: Direction, steps: list[float]) -> list[Wish]:
         narrow, fewest = _NARROW * min(direction.guesses), 2 if direction.centre.random else 1
-        return [Wish(step, fewest if step < narrow else self._pairs) for step in steps]
-
-
-def _is_new(direction: Direction, wish: Wish) -> bool:
-    return direction.pairs_at(wish.step) < wish.pairs
+        return [Wish(direction, step, fewest if step < narrow else self._pairs) for step in steps]
 
 
 def _climb(analysis: Analysis, row: int) -> list[float]:

@@ -37,6 +37,6 @@ def balanced_step(
         return np.where(size == 0, np.inf, (spread / size) ** (1 / (order + 1)))
 
 
-def pairs_factor(error_ratio: float, order: int = 2) -> float:
+def pairs_factor(error_ratio: Array | float, order: int = 2) -> Array:
     """Return how many times more pairs divide the error at the balanced step by `error_ratio`."""
-    return float(error_ratio ** (2 * (order + 1) / order))
+    return np.asarray(error_ratio ** (2 * (order + 1) / order))

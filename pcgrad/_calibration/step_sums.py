@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from pcgrad._typing import Array
@@ -11,8 +14,16 @@ from pcgrad._typing import Array
 ONE, POWER, INVERSE, QUOTIENT, EVEN = range(5)
 
 
+class Extreme(NamedTuple):
+    """A pair that is worth repeating, with the values of its calls for all outputs."""
+
+    quotient: float
+    step: float
+    values: Array
+
+
 class StepSums:
-    """All that is kept of the pairs around `step`, however many they are.
+    """All that one output keeps of the pairs around `step`, however many they are.
 
     `products` has each variable but the constant less its `origin`, the value in the first pair,
     so that a faint noise does not drown in round-off.
@@ -22,39 +33,51 @@ class StepSums:
         self.step = step
         self.origin = np.zeros(EVEN + 1)
         self.products = np.zeros((EVEN + 1, EVEN + 1))
-        self.asked = self.failed = 0
+        # The pairs that worked, and those that did not.
+        self.count = self.failed = 0
         # Calls that failed behind the point, less those that failed ahead of it.
         self.failed_behind = 0
         # An exception that was raised here, and that only an edge of the domain excuses.
-        self.error: Exception | None = None
-        # The pairs with the least and the greatest quotient: that, the step, and the two values.
-        self.extremes: list[tuple[float, ...]] = []
+        self.error: BaseException | None = None
+        # The pairs with the least and the greatest quotient, while the output seems deterministic.
+        self.extremes: list[Extreme] = []
 
-    @property
-    def count(self) -> int:
-        """The pairs that worked."""
-        return int(self.products[ONE, ONE])
+    def note_extremes(self, quotients: Array, steps: Array, values: Array) -> None:
+        """Take the quotients of more pairs, which are NaN where they failed."""
+        if len(worked := np.flatnonzero(np.isfinite(quotients))):
+            ends = worked[[quotients[worked].argmin(), quotients[worked].argmax()]]
+            found = [Extreme(quotients[k], steps[k], values[k].copy()) for k in ends]
+            found = sorted(self.extremes + found, key=lambda extreme: extreme.quotient)
+            self.extremes = [found[0], found[-1]]
 
-    def add(self, steps: Array, ahead: Array, behind: Array, order: int) -> None:
-        """Take the values of pairs at `steps`; NaN marks a failed call."""
-        change = ahead - behind
-        lost = np.isnan(change)
-        if lost.any():
-            self.failed += int(lost.sum())
-            self.failed_behind += int(np.isnan(behind).sum() - np.isnan(ahead).sum())
-            steps, ahead, behind, change = (a[~lost] for a in (steps, ahead, behind, change))
-            if not len(steps):
-                return
-        rows = np.empty((EVEN + 1, len(steps)))
-        rows[ONE] = 1
-        rows[POWER] = (steps / self.step) ** order
-        rows[INVERSE] = self.step / steps
-        rows[QUOTIENT] = quotients = change / (order * steps)
-        rows[EVEN] = behind + change / 2
-        ends = (quotients.argmin(), quotients.argmax())
-        found = self.extremes + [(quotients[k], steps[k], ahead[k], behind[k]) for k in ends]
-        self.extremes = [min(found), max(found)]
-        if not self.count:
-            self.origin[POWER:] = rows[POWER:, 0]
-        rows -= self.origin[:, None]
-        self.products += rows @ rows.T
+
+def add_pairs(
+    outputs: Sequence[StepSums], steps: Array, ahead: Array, behind: Array, order: int
+) -> Array:
+    """Add pairs at `steps` to the sums of each output, and return their quotients.
+
+    The values have a row for each output, with NaN for a failed call.
+    """
+    change, step = ahead - behind, outputs[0].step
+    quotients = change / (order * steps)
+    rows = np.empty((len(outputs), EVEN + 1, len(steps)))
+    rows[:, ONE] = 1
+    rows[:, POWER] = (steps / step) ** order
+    rows[:, INVERSE] = step / steps
+    rows[:, QUOTIENT] = quotients
+    rows[:, EVEN] = behind + change / 2
+    lost = np.isnan(change)
+    failures = lost.sum(axis=1).tolist()
+    for k, (sums, failed) in enumerate(zip(outputs, failures, strict=True)):
+        if failed:
+            sums.failed += failed
+            sums.failed_behind += int(np.isnan(behind[k]).sum() - np.isnan(ahead[k]).sum())
+        if not sums.count and failed < len(steps):
+            sums.origin[POWER:] = rows[k, POWER:, lost[k].argmin() if failed else 0]
+    rows -= np.array([sums.origin for sums in outputs])[..., None]
+    if any(failures):
+        rows = np.where(lost[:, None], 0, rows)
+    for sums, failed, products in zip(outputs, failures, rows @ rows.swapaxes(1, 2), strict=True):
+        sums.count += len(steps) - failed
+        sums.products += products
+    return np.asarray(quotients)

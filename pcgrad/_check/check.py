@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcgrad._box import Box
+from pcgrad._box import Box, reusable
 from pcgrad._calibration.calibrator import LEAST_PAIRS
 from pcgrad._calibration.signs import random_signs
 from pcgrad._check.claim import Claim, Tolerance
 from pcgrad._check.result import GradientCheck
+from pcgrad._evaluation import seeded_journal
 from pcgrad._gradient.estimation import Estimation
 from pcgrad._gradient.estimator import PCGradientEstimator
+from pcgrad._gradient.points import Points
 from pcgrad._typing import Array, RandomStateLike
-from pcgrad._validation import as_point, check_count, per_coordinate, root_entropy
+from pcgrad._validation import (
+    as_point,
+    as_real_array,
+    check_count,
+    labels_of,
+    per_coordinate,
+    require_order,
+)
 
 # The chance of a wrong verdict that the looks share. It is under the 5% promised, which leaves room
 # for error bars that are too short on awkward functions.
@@ -33,6 +43,8 @@ _MOST_COORDINATES = 200
 _MOST_DIRECTIONS, _LEAST_DIRECTIONS = 32, 4
 # Two calls of `grad` may differ by this share of the tolerance, as by the order of a parallel sum.
 _REPEAT_SLACK = 0.01
+# The worst of the outputs' verdicts is that of the check.
+_VERDICTS = ("pass", "inconclusive", "fail")
 
 
 def check_gradient(
@@ -52,6 +64,7 @@ def check_gradient(
     vectorized: bool = False,
     crn: bool = False,
     n_jobs: int | None = None,
+    journal: str | os.PathLike[str] | None = None,
     on_error: str = "raise",
     random_state: RandomStateLike = None,
     verbose: bool = False,
@@ -66,8 +79,9 @@ def check_gradient(
     ----------
     func : callable
         The noisy function, as for `PCGradientEstimator`.
-    grad : array_like of shape (p,) or callable
-        The gradient of the mean, or ``grad(x, *args)`` that returns it without noise.
+    grad : array_like of shape (p,) or (k, p), or callable
+        The gradient of the mean, or ``grad(x, *args)`` that returns it without noise. With k
+        outputs it has a row for each, in their order, and each row is held to the tolerance.
     x : float or array_like of shape (p,)
     rtol, atol : float, default 1e-2 and 0
         The tolerances. A gradient that is truly zero needs `atol`.
@@ -78,7 +92,7 @@ def check_gradient(
         default that is done beyond 200 coordinates, or if the budget is too small for them all.
     x_scale : float, array_like of shape (p,) or None
         The typical size of each coordinate. The norms are then of ``x_scale * gradient``.
-    bounds, min_step, max_step, args, vectorized, crn, n_jobs, on_error, random_state, verbose
+    bounds, min_step, max_step, args, vectorized, crn, n_jobs, journal, on_error, random_state, verbose
         As for `PCGradientEstimator`.
 
     Returns
@@ -101,8 +115,8 @@ def check_gradient(
     scale = (
         np.ones(len(point)) if x_scale is None else per_coordinate("x_scale", x_scale, len(point))
     )
-    rng = np.random.default_rng(root_entropy(random_state))
-    signs = _draw_signs(n_directions, len(point), budget, rng)
+    bounds, entropy = reusable(bounds), seeded_journal(journal, random_state)[1]
+    signs = _draw_signs(n_directions, len(point), budget, np.random.default_rng(entropy))
     params = PCGradientEstimator(
         func,
         bounds=bounds,
@@ -114,39 +128,50 @@ def check_gradient(
         crn=crn,
         n_jobs=n_jobs,
         on_error=on_error,
-        random_state=rng,
+        journal=journal,
+        random_state=entropy,
         verbose=verbose,
     ).get_params(deep=False)
     free = Box.from_bounds(bounds, len(point)).width > 0
     if not free.any():
         raise ValueError("bounds fix every coordinate, which leaves nothing to check. Widen them.")
-    claim = Claim(_read_gradient(grad, point, args, tolerance), scale, signs, free)
-    looks = _look_budgets(budget, len(claim.slopes))
-    nfev = 0
-    said: set[str] = set()
+    points = Points(point[None, :], point.shape, labels_of(x))
+    gradient, names = _read_gradient(grad, points, args, tolerance)
+    claim = Claim(gradient, scale, signs, free)
+    looks, outputs = _look_budgets(budget, claim.claimed.shape[1]), range(len(gradient))
+    nfev, said, identity = 0, set[str](), None
     for number, calls in enumerate(looks):
-        estimation = Estimation(params | {"budget": calls}, len(point), said)
-        measured = estimation.finish(
-            estimation.start(point[None, :], planner=claim.plan), claim.slopes.shape
-        )
+        estimation = Estimation(params | {"budget": calls}, points, claim)
+        estimation.use, estimation.said, estimation.identity = number, said, identity
+        estimation.function.outputs.names = names
+        measured, identity = estimation.finish(estimation.start()), estimation.identity
         nfev += measured.nfev
         # Half of alpha goes to the last look, a quarter to the one before, and so on.
         alpha = _ALPHA / 2 ** (len(looks) - number)
-        error, size = claim.compare(measured, alpha)
-        if (verdict := tolerance.verdict(error, size)) != "inconclusive":
+        lengths = [claim.compare(measured, output, alpha / len(outputs)) for output in outputs]
+        ranks = [
+            (_VERDICTS.index(tolerance.verdict(e, s)), _ratio(e.value, s.value)) for e, s in lengths
+        ]
+        worst = max(outputs, key=ranks.__getitem__)
+        if (verdict := _VERDICTS[ranks[worst][0]]) != "inconclusive":
             break
+    error, size = lengths[worst]
+    budgets = [
+        tolerance.budget(*own, budget) for own, rank in zip(lengths, ranks, strict=True) if rank[0]
+    ]
     return GradientCheck(
         verdict=verdict,
         relative_error=_ratio(error.value, size.value),
         interval=(_ratio(error.low, size.high), _ratio(error.high, size.low)),
-        worst_coordinates=claim.suspects(measured),
-        required_budget=tolerance.budget(error, size, budget)
+        worst_coordinates=claim.suspects(measured, worst),
+        required_budget=max(filter(None, budgets), default=None)
         if verdict == "inconclusive"
         else None,
         nfev=nfev,
         n_directions=None if signs is None else len(signs),
-        claimed=claim.slopes,
+        claimed=claim.claimed.reshape(measured.gradient.shape),
         measured=measured,
+        worst_output=worst if len(outputs) > 1 else None,
     )
 
 
@@ -164,19 +189,32 @@ def _draw_signs(
     return random_signs((count, dim), rng)
 
 
-def _read_gradient(grad: Any, point: Array, args: Any, tolerance: Tolerance) -> Array:
-    if callable(grad):
-        extra = args if isinstance(args, tuple) else (args,)
-        grad, again = (as_point("grad", grad(point.copy(), *extra)) for _ in range(2))
-        if np.linalg.norm(grad - again) > _REPEAT_SLACK * tolerance.at(float(np.linalg.norm(grad))):
+def _read_gradient(
+    grad: Any, points: Points, args: Any, tolerance: Tolerance
+) -> tuple[Array, tuple[str, ...] | None]:
+    """Return the claim with a row for each output, and the outputs' names if it has any."""
+    (point,), extra = points.rows, args if isinstance(args, tuple) else (args,)
+
+    def read() -> tuple[Array, tuple[str, ...] | None]:
+        given = grad(point.copy(), *extra) if callable(grad) else grad
+        require_order(points.names, grad=given)
+        names = tuple(map(str, given)) if isinstance(given, Mapping) else None
+        rows = np.atleast_1d(as_real_array("grad", [*given.values()] if names else given))
+        if rows.shape[-1:] != point.shape or rows.ndim > 2:
             raise ValueError(
-                "grad gave two different answers at x. It must be the gradient of the mean: "
-                "average many draws of a noisy one, and pass the array."
+                f"grad must have the shape of x, {point.shape}, or such a row for each output; "
+                f"got {rows.shape}."
             )
-    gradient = as_point("grad", grad)
-    if gradient.shape != point.shape:
-        raise ValueError(f"grad must have the shape of x, {point.shape}; got {gradient.shape}.")
-    return gradient
+        return as_point("grad", rows.ravel()).reshape(-1, len(point)), names
+
+    (gradient, names), again = read(), read()[0]
+    changes, sizes = (np.linalg.norm(rows, axis=1) for rows in (gradient - again, gradient))
+    if np.any(changes > _REPEAT_SLACK * (tolerance.atol + tolerance.rtol * sizes)):
+        raise ValueError(
+            "grad gave two different answers at x. It must be the gradient of the mean: "
+            "average many draws of a noisy one, and pass the array."
+        )
+    return gradient, names
 
 
 def _look_budgets(budget: int, slopes: int) -> list[int]:

@@ -13,11 +13,13 @@ from pcgrad._calibration.step_rule import pairs_factor
 from pcgrad._check import norm
 from pcgrad._check.directions import along
 from pcgrad._check.norm import Length
+from pcgrad._evaluation import Outputs
 from pcgrad._gradient.designs.interface import Sampler
 from pcgrad._gradient.designs.plan import Choices, plan
+from pcgrad._gradient.estimation import Gradient
 from pcgrad._gradient.result import GradientResult
 from pcgrad._typing import Array, Indices, Mask
-from pcgrad._validation import check_between
+from pcgrad._validation import check_tolerance
 
 # A report names at most this many coordinates, and names an innocent one this rarely.
 _MOST_SUSPECTS, _FALSE_SUSPECT = 5, 0.05
@@ -28,6 +30,8 @@ _LEAST_MARGIN = 0.25
 _LEAST_FORECAST = 2
 # It aims at this share of the margin, since the next estimate will have an error of its own.
 _AIM = 0.85
+# An error that settles nothing, and whose square is still finite.
+_UNKNOWN = 1e130
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,7 @@ class Tolerance:
 
     def __post_init__(self) -> None:
         for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if value != 0:
-                check_between(name, value, 0, math.inf, "[0, inf)")
+            check_tolerance(name, math.nan if value is None else value)
         if not (self.rtol or self.atol):
             raise ValueError("rtol or atol must be positive: no noisy check can show equality.")
 
@@ -63,46 +66,47 @@ class Tolerance:
         assumed = error.value if error.low > 0 else 0.0
         margin = max(abs(allowed - assumed), _LEAST_MARGIN * allowed)
         reach = error.high - assumed if assumed < allowed else assumed - error.low
-        calls = spent * max(pairs_factor(reach / (_AIM * margin)), _LEAST_FORECAST)
+        calls = spent * max(float(pairs_factor(reach / (_AIM * margin))), _LEAST_FORECAST)
         return int(float(f"{calls:.2g}")) if math.isfinite(calls) else None
 
 
-class Claim:
+class Claim(Gradient):
     """A gradient to test in each coordinate or, given `signs`, along those rows times `scale`.
 
-    Only the `free` coordinates count.
+    It has a row for each output. Only the `free` coordinates count.
     """
 
     def __init__(self, gradient: Array, scale: Array, signs: Array | None, free: Mask) -> None:
         self._scale, self._signs = scale, signs
         scale = scale * free
-        self._length = float(np.linalg.norm(scale * gradient))
-        self.slopes = gradient if signs is None else signs @ (scale * gradient)
+        self._lengths = np.linalg.norm(scale * gradient, axis=1)
+        self.claimed = gradient if signs is None else (scale * gradient) @ signs.T
         self._weights = scale if signs is None else np.ones(len(signs))
 
+    def outputs(self) -> Outputs:
+        count = len(self.claimed)
+        return Outputs(count, fixed=f"grad has {count} row(s), and needs one for each output.")
+
     def plan(self, region: Region, choices: Choices) -> Sampler:
-        """Return the procedure that measures `slopes`."""
+        """Return the procedure that measures what is `claimed`."""
         if self._signs is None:
             return plan(region, choices)
         return along(region, self._signs, self._scale, choices.budget // 2, choices.pilot)
 
-    def compare(self, measured: GradientResult, alpha: float) -> tuple[Length, Length]:
-        """Return the lengths of the claim's error and of the true gradient."""
-        measured = _without_nan(measured)
-        error = self._measure(measured.gradient - self.slopes, measured, alpha)
+    def compare(self, measured: GradientResult, output: int, alpha: float) -> tuple[Length, Length]:
+        """Return the lengths of the claim's error and of the true gradient, for one output."""
+        measured, length = _row(measured, output), float(self._lengths[output])
+        error = self._measure(measured.gradient - self.claimed[output], measured, alpha)
         size = self._measure(measured.gradient, measured, alpha)
         # The true gradient is also within the error of the claim, which is known exactly.
-        low, high = (
-            max(size.low, self._length - error.high),
-            min(size.high, self._length + error.high),
-        )
-        value = self._length if error.low == 0 else size.value
+        low, high = max(size.low, length - error.high), min(size.high, length + error.high)
+        value = length if error.low == 0 else size.value
         return error, Length(min(max(value, low), high), min(low, high), high)
 
-    def suspects(self, measured: GradientResult) -> Indices:
+    def suspects(self, measured: GradientResult, output: int) -> Indices:
         """Return the coordinates whose disagreement stands out from the noise, largest first."""
-        measured = _without_nan(measured)
-        offsets = self._weights * (measured.gradient - self.slopes)
+        measured = _row(measured, output)
+        offsets = self._weights * (measured.gradient - self.claimed[output])
         errors: Array | float = self._weights * np.hypot(measured.stderr, measured.bias)
         if self._signs is not None:
             # A faulty coordinate's signs are correlated with the directions' disagreements.
@@ -117,7 +121,16 @@ class Claim:
         return length if self._signs is None else norm.from_projections(length, len(offsets), alpha)
 
 
-def _without_nan(measured: GradientResult) -> GradientResult:
-    """Put numbers in the places of fixed coordinates, so that a weight of zero removes them."""
+def _row(measured: GradientResult, output: int) -> GradientResult:
+    """Return one output's slopes. Unknown ones get a huge error, which a weight of 0 removes."""
     names = ("gradient", "stderr", "bias", "_dof")
-    return replace(measured, **{n: np.nan_to_num(getattr(measured, n), nan=1.0) for n in names})
+    gradient, stderr, bias, dof = (np.atleast_2d(getattr(measured, n))[output] for n in names)
+    # Beside outputs that vary, one that never has is constant.
+    exact = not gradient.any() and np.any(np.abs(measured.gradient) > 0)
+    return replace(
+        measured,
+        gradient=np.nan_to_num(gradient),
+        stderr=np.nan_to_num(stderr) * (not exact),
+        bias=np.nan_to_num(bias, nan=_UNKNOWN) * (not exact),
+        _dof=np.nan_to_num(dof, nan=1.0),
+    )

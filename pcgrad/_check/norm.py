@@ -31,7 +31,7 @@ def length(offsets: Array, estimate: GradientResult, weights: Array, alpha: floa
     """
     seen = weights * offsets
     stderr, bias = weights * estimate.stderr, weights * estimate.bias
-    errors = _half_widths(estimate, 1 - alpha) * weights / ndtri(1 - alpha / 2)
+    errors = estimate._half_width(1 - alpha) * weights / ndtri(1 - alpha / 2)
     square, radius = float(seen @ seen), _norm_quantile(errors, 1 - alpha)
     # The error along the true vector. Biases may all point that way, where noise does not.
     along = min(float(ndtri(1 - alpha) * errors.max() + np.linalg.norm(bias)), radius)
@@ -41,7 +41,7 @@ def length(offsets: Array, estimate: GradientResult, weights: Array, alpha: floa
     )
     low = max(math.sqrt(square) - radius, math.sqrt(along**2 + max(square - radius**2, 0)) - along)
     # A fault in a few coordinates stands out better one coordinate at a time.
-    beyond = np.abs(seen) - weights * _half_widths(estimate, 1 - alpha / len(seen))
+    beyond = np.abs(seen) - weights * estimate._half_width(1 - alpha / len(seen))
     low = max(low, float(np.linalg.norm(np.maximum(beyond, 0))))
     value = math.sqrt(max(square - float(stderr @ stderr), 0))
     return Length(min(max(value, low), high), min(low, high), high)
@@ -54,12 +54,6 @@ def from_projections(projected: Length, count: int, alpha: float) -> Length:
         projected.low / math.sqrt(chdtri(count, alpha)),
         projected.high / math.sqrt(chdtri(count, 1 - alpha)),
     )
-
-
-def _half_widths(estimate: GradientResult, level: float) -> Array:
-    low, high = estimate.confidence_interval(level)
-    # At round-off level the interval's ends coincide, and the errors themselves must stand in.
-    return np.maximum((high - low) / 2, np.hypot(estimate.stderr, estimate.bias))
 
 
 def _norm_quantile(errors: Array, chance: float) -> float:

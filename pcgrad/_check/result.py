@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pcgrad._gradient.result import GradientResult, brief
+from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.table import brief
 from pcgrad._typing import Array, Indices
 
 
@@ -31,6 +32,9 @@ class GradientCheck:
         The gradient under test, or its slopes along the random directions.
     measured : GradientResult
         The last look's estimate of the same.
+    worst_output : int or None
+        With several outputs, the one that decided the verdict. `relative_error`, `interval` and
+        `worst_coordinates` are about that one.
     """
 
     verdict: str
@@ -42,6 +46,7 @@ class GradientCheck:
     n_directions: int | None
     claimed: Array
     measured: GradientResult
+    worst_output: int | None = None
 
     def __bool__(self) -> bool:
         return self.verdict == "pass"
@@ -52,6 +57,9 @@ class GradientCheck:
             f"Gradient check: {self.verdict}. The relative error is {self.relative_error:.2g} "
             f"(between {low:.2g} and {high:.2g}), from {self.nfev} calls."
         ]
+        if self.worst_output is not None:
+            name = self.measured._axes["output"][self.worst_output]
+            lines.append(f"That is for output {name!r}, which agrees least.")
         if self.verdict != "pass" and len(self.worst_coordinates):
             lines.append(f"Coordinates most at fault: {brief(self.worst_coordinates)}.")
         if self.required_budget is not None:

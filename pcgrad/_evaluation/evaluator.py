@@ -1,50 +1,51 @@
-"""Evaluate batches of points, in this process or on one joblib pool per run."""
+"""Evaluate batches of points: from the journal, in this process, or on joblib's workers."""
 
 from __future__ import annotations
 
 import math
-import os
-import time
 from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
-from itertools import pairwise
-from numbers import Integral
-from types import TracebackType
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 
-from pcgrad._evaluation.function import Chunk, UserFunction
+from pcgrad._evaluation.batch import Batch, split
+from pcgrad._evaluation.function import Outcome, UserFunction
+from pcgrad._evaluation.journal import Journal, Ledger
 from pcgrad._evaluation.progress import Progress
-from pcgrad._evaluation.replay import Draw, GeneratorWatch, ReplayDetector
-from pcgrad._evaluation.streams import stream_words
-from pcgrad._typing import Array, Indices, Mask
+from pcgrad._evaluation.replay import Draw, ReplayDetector
+from pcgrad._evaluation.streams import Seeds, seed_text
+from pcgrad._evaluation.workers import Workers
+from pcgrad._typing import Indices
 
-# A task this long hides the millisecond that sending it costs, and still moves a progress bar.
-_TASK_SECONDS = 0.2
-# More tasks per worker than this no longer evens out calls of unequal length.
-_MAX_TASKS_PER_WORKER = 16
-# A vectorized function with an rng gets one stream per chunk, so the chunks must not depend on
-# n_jobs. A batch of m rows is cut in about sqrt(m / 64): halves from 256 rows, 32 parts from 65536.
-_VECTOR_ROWS = 64
+# A task this long hides the millisecond that sending it costs, and still moves a progress bar. A
+# journal hears of a task when it ends, so there it is only as long as the second number.
+_TASK_SECONDS, _JOURNALLED_SECONDS = 0.2, 0.005
 
-_Sources = Sequence[tuple[np.random.PCG64, int]]
-_Outcome = tuple[Array, Exception | None]
+
+class _Task(NamedTuple):
+    """Some rows of a batch, with their one seed if they are a block."""
+
+    rows: Indices
+    seed: Seeds | None = None
 
 
 class Evaluator:
-    """Turns batches of points into values and counts the calls. Use it as a context manager.
+    """Fills in the values of batches. Use it as a context manager.
 
-    `noiseless` says that an earlier run found the function deterministic.
-
-    Attributes
+    Parameters
     ----------
-    nfev, n_failed : int
-        Calls in the batches that have finished, and those of them that gave no finite value.
-    last_error : Exception or None
-        The first exception that the latest batch turned into NaN.
+    function : UserFunction
+    n_jobs : int or None
+    progress : Progress or None
+    journal : Journal or None
+    run : object
+        All that sets this run's calls apart from the journal's others, beside the function's args.
+    noisy : bool or None
+        Whether an earlier run found that repeated calls differ.
+    batch_size : int
+        A vectorized function's calls have a multiple of this many rows, where the batch allows.
     """
 
     def __init__(
@@ -52,182 +53,154 @@ class Evaluator:
         function: UserFunction,
         n_jobs: int | None = None,
         progress: Progress | None = None,
-        noiseless: bool = False,
+        *,
+        journal: Journal | None = None,
+        run: object = None,
+        noisy: bool | None = None,
+        batch_size: int = 1,
     ) -> None:
-        given: object = n_jobs
-        if given is not None and (not isinstance(given, Integral) or given == 0):
-            raise ValueError(
-                f"n_jobs must be None, a positive integer or -1 for all cores; got {n_jobs!r}."
-            )
-        self.function = function
-        self.nfev = self.n_failed = 0
-        self.last_error: Exception | None = None
-        self._n_jobs = n_jobs
+        self.function, self._workers = function, Workers(n_jobs)
         self._progress = progress or Progress(False, None, "")
-        self._workers = 1
-        self._pool: Any = None
-        self._stack = ExitStack()
-        self._replay = ReplayDetector(noiseless)
-        self._seconds_per_call = 0.0
+        self._journal, self._run, self._batch_size = journal, run, batch_size
+        self._ledger: Ledger | None = None
+        self._stack, self._replay = ExitStack(), ReplayDetector(noisy)
+        # The time of a call in the latest task, once there has been one.
+        self._seconds = 0.0
+        # The latest exception that was turned into NaN.
+        self.last_error: BaseException | None = None
 
     def __enter__(self) -> Evaluator:
-        self._workers = effective_n_jobs(self._n_jobs)
-        if self._workers > 1:
-            self._pool = self._stack.enter_context(_open_pool(self._n_jobs))
+        if self._journal is not None:
+            opened = self._journal.opened(self._run, self.function.skips_errors)
+            self._ledger = self._stack.enter_context(opened)
+        self._stack.callback(self._workers.close)
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *raised: object) -> None:
         self._stack.close()
-        self._pool = None
 
-    def __call__(
-        self,
-        points: Array,
-        seed: np.random.SeedSequence | _Sources,
-        *,
-        streams: Indices | None = None,
-        tolerated: Mask | bool = False,
-        doubtful: Mask | bool = False,
-    ) -> Array:
-        """Return the value at each row of `points`, NaN where the call failed.
-
-        Parameters
-        ----------
-        points : ndarray of shape (m, p)
-            Left unchanged.
-        seed : SeedSequence, or sequence of (PCG64, rows)
-            Determines this batch's streams; use each seed once. Or the sources to draw them from,
-            for so many rows each. A vectorized function's streams all come from the first.
-        streams : ndarray of shape (m,) or None
-            Under `crn`, rows with the same number here share a stream. By default 2i and 2i + 1 do.
-        tolerated : bool or ndarray of shape (m,)
-            Rows that probe for the edge of the domain. An exception there gives NaN even with
-            ``on_error="raise"``, and is kept in `last_error`.
-        doubtful : bool or ndarray of shape (m,)
-            Rows where that holds for a ValueError or an ArithmeticError only.
-        """
-        masks = [np.full(len(points), m) if np.any(m) else None for m in (tolerated, doubtful)]
-        sources = (
-            [(np.random.PCG64(seed), len(points))]
-            if isinstance(seed, np.random.SeedSequence)
-            else seed
-        )
-        order: Indices | slice = slice(None)
-        if streams is None or not self.function.crn:
-            chunks = self._split(points, sources, 1 + self.function.crn, masks)
-        else:
-            chunks, order = self._split_by_stream(points, sources[0][0], streams, masks)
-        started = time.perf_counter()
-        outcomes = self._run_here(chunks) if self._pool is None else self._dispatch(chunks)
-        elapsed = time.perf_counter() - started
-        self._seconds_per_call = elapsed * self._workers / max(len(points), 1)
-        values = np.empty(len(points))
-        values[order] = np.concatenate([part for part, _ in outcomes])
-        self.last_error = next((error for _, error in outcomes if error is not None), None)
-        self.nfev += len(values)
-        self.n_failed += int(np.count_nonzero(np.isnan(values)))
-        return values
-
-    def _chunk_count(self, rows: int) -> int:
-        if self.function.vectorized:
-            if self.function.takes_rng:
-                return int(2 ** math.floor(math.log2(max(rows / _VECTOR_ROWS, 1)) / 2))
-            return self._workers
-        if self._pool is None and not self._progress.enabled:
-            return 1
-        per_worker = rows * self._seconds_per_call / self._workers / _TASK_SECONDS
-        return self._workers * min(max(int(per_worker), 1), _MAX_TASKS_PER_WORKER)
-
-    def _split(
-        self, points: Array, sources: _Sources, sharing: int, masks: Sequence[Mask | None]
-    ) -> list[Chunk]:
-        """Cut a batch into chunks, where `sharing` rows in a row get the same stream."""
-        function = self.function
-        # A vectorized function must see the rows of a stream in one chunk.
-        size = max(sharing, 2) if function.vectorized else 2
-        units = math.ceil(len(points) / size)
-        count = max(min(self._chunk_count(2 * units), units), 1)
-        parts = [
-            slice(*ends) for ends in pairwise(size * (units * k // count) for k in range(count + 1))
-        ]
-        if not function.takes_rng:
-            words: list[Any] = [None] * count
-        elif function.vectorized:
-            words = list(stream_words(sources[0][0], count)[:, None])
-        else:
-            drawn = [stream_words(source, math.ceil(n / sharing)) for source, n in sources]
-            rows = np.repeat(np.concatenate(drawn), sharing, axis=0)
-            words = [rows[part] for part in parts]
-        return [
-            Chunk(points[part], own, _cut(masks[0], part), _cut(masks[1], part), sharing)
-            for part, own in zip(parts, words, strict=True)
-        ]
-
-    def _split_by_stream(
-        self, points: Array, source: np.random.PCG64, streams: Indices, masks: Sequence[Mask | None]
-    ) -> tuple[list[Chunk], Indices]:
-        """Return the chunks for streams of any sizes, and the order of their rows."""
-        sizes = np.bincount(streams)[streams]
-        order, chunks = np.lexsort((streams, sizes)), []
-        for size in np.unique(sizes).tolist():
-            rows = order[sizes[order] == size]
-            own = [_cut(mask, rows) for mask in masks]
-            chunks += self._split(points[rows], [(source, len(rows))], size, own)
-        return chunks, order
-
-    def _run_here(self, chunks: list[Chunk]) -> list[_Outcome]:
-        outcomes = []
-        for chunk in chunks:
-            outcomes.append(self.function.run(chunk))
-            self._progress.advance(len(chunk.points))
-        return outcomes
-
-    def _dispatch(self, chunks: list[Chunk]) -> list[_Outcome]:
-        home = (os.getpid(), id(self.function.func)) if self._replay.watching else None
-        outcomes, draws = [], []
+    def __call__(self, batch: Batch) -> Batch:
+        """Evaluate `batch` and return it. If this raises, it holds the calls that have ended."""
+        function, workers = self.function, self._workers.count()
+        blocks = function.vectorized and function.takes_rng
+        whole = [(np.arange(len(batch.points)), None)]
+        tasks = [_Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
+        if self._ledger:
+            tasks = [left for task in tasks if len((left := self._recall(batch, task)).rows)]
         try:
-            reports = self._pool(delayed(_work)(self.function, chunk, home) for chunk in chunks)
-            for outcome, drawn in reports:
-                outcomes.append(outcome)
-                draws.extend(drawn)
-                self._progress.advance(len(outcome[0]))
-        except BrokenExecutor as error:
-            error.add_note(
-                "A worker died while it ran func, as by a crash or for lack of memory, and its "
-                "batch is lost. Use n_jobs=1 to see the fault in this process."
-            )
-            raise
-        tasks = [
-            (chunk.points, values) for chunk, (values, _) in zip(chunks, outcomes, strict=True)
+            if workers < 2:
+                self._run_here(batch, tasks)
+            elif blocks:
+                self._dispatch(batch, tasks, workers)
+            elif tasks:
+                self._spread(batch, tasks[0].rows, workers)
+        finally:
+            batch.store(np.arange(0), np.empty((0, max(function.outputs.count, 1))))
+        return batch
+
+    def _run_here(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+        for task in tasks:
+            watched = self._ledger is not None or self._progress.enabled
+            watcher = partial(self._report, batch, task) if watched else None
+            self._store(batch, task, self.function.run(batch.chunk(self.function, *task), watcher))
+
+    def _spread(self, batch: Batch, rows: Indices, workers: int) -> None:
+        """Cut rows into tasks that keep the workers busy, and that are short."""
+        least = self._replay.least_rows
+        if self.function.vectorized:
+            self._dispatch(batch, [*map(_Task, split(rows, workers, max(least, 2)))], workers)
+            return
+        if not self._seconds:
+            # A first wave shows how long the calls take.
+            first, rows = rows[: workers * least], rows[workers * least :]
+            self._dispatch(batch, [*map(_Task, split(first, workers, least))], workers)
+        longest = _TASK_SECONDS if self._ledger is None else _JOURNALLED_SECONDS
+        waves = math.ceil(len(rows) / workers / max(longest // (self._seconds or longest), 1))
+        parts = split(rows, workers * waves, self._replay.least_rows)
+        self._dispatch(batch, [*map(_Task, parts)], workers)
+
+    def _dispatch(self, batch: Batch, tasks: Sequence[_Task], workers: int) -> None:
+        """Run tasks on the workers. After a death, smaller waves single out the call at fault."""
+        if not tasks or self._survives(batch, tasks):
+            return
+        if not self.function.vectorized:
+            tasks = [_Task(row) for task in tasks for row in task.rows[:, None]]
+        left = [task for task in tasks if not batch.ended[task.rows[0]]]
+        for start in range(0, len(left), workers):
+            self._isolate(batch, left[start : start + workers])
+
+    def _isolate(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+        if not tasks or (self._workers.count() and self._survives(batch, tasks)):
+            return
+        if len(tasks) > 1:
+            left = [task for task in tasks if not batch.ended[task.rows[0]]]
+            self._isolate(batch, left[: len(left) // 2])
+            self._isolate(batch, left[len(left) // 2 :])
+            return
+        outcome = Outcome.of_a_death(len(tasks[0].rows))
+        self._report(batch, tasks[0], outcome)
+        self._store(batch, tasks[0], outcome)
+
+    def _survives(self, batch: Batch, tasks: Sequence[_Task]) -> bool:
+        chunks = [batch.chunk(self.function, *task) for task in tasks]
+
+        def take(number: int, outcome: Outcome, draws: list[Draw]) -> None:
+            task, chunk = tasks[number], chunks[number]
+            self._seconds = (outcome.times[-1] - outcome.times[0]) / len(task.rows)
+            for call in range(len(outcome.values)):
+                self._report(batch, task, outcome, call)
+            self._store(batch, task, outcome)
+            self._replay.add(chunk, batch.values[task.rows], draws)
+
+        alive = self._workers.run(self.function, chunks, self._replay.watching, take)
+        self._replay.judge()
+        return alive
+
+    def _store(self, batch: Batch, task: _Task, outcome: Outcome) -> None:
+        """Put a task's values into the batch, and raise what has ended it."""
+        values, found = outcome.table(), outcome.outputs
+        if found.count:
+            values = values[:, self.function.outputs.admit(found.count, found.names)]
+        batch.store(task.rows[: len(values)], values)
+        batch.drew |= outcome.drew
+        if outcome.passed is not None and batch.error is None:
+            batch.error = self.last_error = outcome.passed.error
+        if outcome.fatal is not None:
+            raise outcome.fatal.error
+
+    def _report(self, batch: Batch, task: _Task, outcome: Outcome, call: int | None = None) -> None:
+        """Tell the progress bar and the journal of a call, by default the latest."""
+        call = len(outcome.values) - 1 if call is None else call
+        rows = task.rows if self.function.vectorized else task.rows[call : call + 1]
+        self._progress.advance(len(rows))
+        if self._ledger is None:
+            return
+        seconds = (outcome.times[call + 1] - outcome.times[call]) / len(rows)
+        rest, line = (seconds, outcome.errors.get(call), outcome.drew), self._ledger.line
+        lines = [
+            line(_seed_of(batch, task, row), row, batch.points[row], value, *rest)
+            for row, value in zip(rows.tolist(), outcome.plain(call), strict=True)
         ]
-        self._replay.inspect(tasks, draws)
-        return outcomes
+        self._ledger.append("".join(lines))
+
+    def _recall(self, batch: Batch, task: _Task) -> _Task:
+        """Take from the journal what it has of a task, and return the rest."""
+        assert self._ledger is not None
+        found = [
+            self._ledger.recall(_seed_of(batch, task, row), row, batch.points[row])
+            for row in task.rows.tolist()
+        ]
+        known = np.array([entry is not None for entry in found])
+        if task.seed is not None and not known.all():
+            return task
+        outcome = Outcome(self.function.outputs)
+        for value, drew in filter(None, found):
+            outcome.values.append(outcome.outputs.read(value, None, False))
+            outcome.drew |= drew
+        self._store(batch, _Task(task.rows[known]), outcome)
+        self._progress.advance(len(outcome.values))
+        return task._replace(rows=task.rows[~known])
 
 
-def _cut(mask: Mask | None, part: slice | Indices) -> Mask | None:
-    return None if mask is None else mask[part]
-
-
-def _open_pool(n_jobs: int | None) -> Any:
-    # The chunks are sized already, so joblib must not batch them again.
-    options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all"}
-    try:
-        return Parallel(return_as="generator", **options)
-    except ValueError:
-        # The multiprocessing backend can only return a list.
-        return Parallel(**options)
-
-
-def _work(
-    function: UserFunction, chunk: Chunk, home: tuple[int, int] | None
-) -> tuple[_Outcome, list[Draw]]:
-    """Run a chunk in a worker. Unless `home` is None, also report the generators that it used.
-
-    `home` identifies the caller's own function object. A thread shares it, and replays nothing.
-    """
-    if home is None or home == (os.getpid(), id(function.func)):
-        return function.run(chunk), []
-    watch = GeneratorWatch(function.func, function.args)
-    return function.run(chunk), watch.draws()
+def _seed_of(batch: Batch, task: _Task, row: int) -> str:
+    return seed_text(batch.seeds[row] if task.seed is None else task.seed[0])

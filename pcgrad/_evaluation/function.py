@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import inspect
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from pcgrad._evaluation.streams import Words, generator
-from pcgrad._typing import Array, Mask
+from pcgrad._evaluation.binding import BY_KEYWORD, rng_place
+from pcgrad._evaluation.faults import Fault, add_note
+from pcgrad._evaluation.fingerprint import fingerprint
+from pcgrad._evaluation.outputs import Outputs
+from pcgrad._evaluation.streams import Seeds, generators, was_used
+from pcgrad._typing import Array, Indices
 from pcgrad._validation import DOMAIN_ERRORS, check_choice, check_flag
 
+# What a row that probes for the edge of the domain may raise, and still count as a failed call.
+DOMAIN_ERROR, ANY_ERROR = 1, 2
 # Notes on exceptions show this many coordinates of a point in full before they abbreviate.
 _SHOWN_COORDINATES = 50
 # Outputs that need no check.
@@ -24,22 +29,68 @@ _FLOATS = (np.float64, float)
 
 @dataclass(frozen=True)
 class Chunk:
-    """Rows that one worker evaluates in one go."""
+    """Rows that one worker evaluates in one go. A vectorized function gets them in one call."""
 
     points: Array
-    # One row per call of the function; None when it takes no rng.
-    words: Words | None
-    # Rows whose exceptions become NaN whatever on_error says; None for no such row.
-    tolerated: Mask | None
-    # Rows where that holds for the exceptions that a domain's edge usually causes.
-    doubtful: Mask | None
-    # How many rows in a row must see the same random numbers.
-    sharing: int
+    # One for each call of the function; None when it takes no rng.
+    seeds: Seeds | None
+    # For each row 0, `DOMAIN_ERROR` or `ANY_ERROR`; None for all 0.
+    excused: Indices | None
+    # Whether pcgrad looks for an edge here, which makes numpy's complaints its own doing.
+    quiet: bool
 
-    @property
-    def probing(self) -> bool:
-        """Whether some rows may lie outside the function's domain."""
-        return self.tolerated is not None or self.doubtful is not None
+
+@dataclass
+class Outcome:
+    """What the calls of a chunk have given. There is one call if the function is vectorized."""
+
+    outputs: Outputs
+    # For each call that has ended: a number, or an array of shape (rows, outputs).
+    values: list[Any] = field(default_factory=list)
+    # The clock before the first call, and after the last, or after each if they are timed.
+    times: list[float] = field(default_factory=list)
+    # The exceptions by the number of their call, as text, and the first that was let pass.
+    errors: dict[int, str] = field(default_factory=dict)
+    passed: Fault | None = None
+    # An exception that must end the run.
+    fatal: Fault | None = None
+    # Whether some call has used its rng.
+    drew: bool = False
+
+    @classmethod
+    def of_a_death(cls, rows: int) -> Outcome:
+        """Return the outcome of one call that killed its worker."""
+        error = RuntimeError("The worker that ran func died, as by a crash or for lack of memory.")
+        values = [np.full((rows, 1), np.nan)]
+        return cls(Outputs(), values, [0.0, 0.0], {0: f"RuntimeError: {error}"}, Fault(error))
+
+    def plain(self, call: int) -> list[Any]:
+        """Return the value at each of a call's points as a float, a list or a dict."""
+        value, names = self.values[call], self.outputs.names
+        if type(value) in _FLOATS:
+            return [float(value)]
+        if value.shape[1] == 1:
+            return list(value[:, 0].tolist())
+        return [dict(zip(names, row, strict=True)) if names else row for row in value.tolist()]
+
+    def table(self) -> Array:
+        """Return the values with a row for each point, and NaN where one is not finite."""
+        if all(type(value) in _FLOATS for value in self.values):
+            table = np.array(self.values, dtype=np.float64).reshape(-1, 1)
+        else:
+            parts, width = map(np.atleast_2d, self.values), max(self.outputs.count, 1)
+            table = np.vstack([p if p.shape[1] == width else p.repeat(width, 1) for p in parts])
+        table[np.isinf(table)] = np.nan
+        return table
+
+
+Watcher: TypeAlias = Callable[[Outcome], None]
+
+
+def function_settings(func: object, args: object) -> list[object]:
+    """Return `args`, and func's own parameters if it has any in scikit-learn's sense."""
+    params = func.get_params() if hasattr(func, "get_params") else {}
+    return [args, {name: own for name, own in params.items() if not hasattr(own, "get_params")}]
 
 
 class UserFunction:
@@ -53,132 +104,114 @@ class UserFunction:
         vectorized: bool = False,
         crn: bool = False,
         on_error: str = "raise",
+        outputs: Outputs | None = None,
     ) -> None:
         if not callable(func):
             raise TypeError(f"func must be a callable func(x, *args); got {func!r}.")
-        self.func = func
+        self.func, self.outputs = func, outputs or Outputs()
         self.args = args if isinstance(args, tuple) else (args,)
         self.vectorized = check_flag("vectorized", vectorized)
         self.crn = check_flag("crn", crn)
         self.skips_errors = check_choice("on_error", on_error, ("raise", "skip")) == "skip"
-        self._rng_kind = _unfilled_rng_kind(func, len(self.args))
+        self._rng_place = rng_place(func, self.args)
         if self.crn and not self.takes_rng:
             raise ValueError(
                 "crn=True needs control of the noise: give func a parameter named rng, as in "
-                "func(x, rng), and draw every random number from it."
+                "func(x, rng), leave it for pcgrad to fill, and draw every random number from it."
             )
 
     @property
     def takes_rng(self) -> bool:
         """Whether each call is handed a generator."""
-        return self._rng_kind is not None
+        return self._rng_place is not None
 
-    def run(self, chunk: Chunk) -> tuple[Array, Exception | None]:
-        """Return the chunk's values, NaN where a call failed, and the first exception let pass."""
-        # Probing for the edge of the domain is our doing, and so are numpy's complaints about it.
-        with np.errstate(all="ignore") if chunk.probing else contextlib.nullcontext():
-            values, error = self._run_block(chunk) if self.vectorized else self._run_rows(chunk)
-        values[np.isinf(values)] = np.nan
-        return values, error
+    @property
+    def identity(self) -> str:
+        """A hash of all but the function's own code and state that decides a call's value."""
+        return fingerprint([function_settings(self.func, self.args), self.vectorized])
 
-    def _bind(self, words: Words | None) -> Callable[[Array], Any]:
-        """Return a function of x alone that takes the next stream in `words` at each call."""
-        func, args = self.func, self.args
-        if words is None:
-            return (lambda x: func(x, *args)) if args else func
-        streams = map(generator, words)
-        if self._rng_kind is inspect.Parameter.POSITIONAL_ONLY:
-            return lambda x: func(x, *args, next(streams))
-        return lambda x: func(x, *args, rng=next(streams))
+    def run(self, chunk: Chunk, watcher: Watcher | None = None) -> Outcome:
+        """Make the chunk's calls, until one raises what may not pass. It never raises itself.
 
-    def _run_rows(self, chunk: Chunk) -> tuple[Array, Exception | None]:
-        call = self._bind(chunk.words)
-        values: list[float] = []
-        first_error = None
-        for x in chunk.points.copy():
+        With a `watcher`, each call is timed and then reported to it.
+        """
+        outcome = Outcome(copy.copy(self.outputs), times=[time.perf_counter()])
+        try:
+            with np.errstate(all="ignore" if chunk.quiet else None):
+                self._make_calls(chunk, outcome, watcher)
+        except BaseException as error:
+            outcome.fatal = Fault(error)
+        outcome.times.append(time.perf_counter())
+        return outcome
+
+    def _make_calls(self, chunk: Chunk, outcome: Outcome, watcher: Watcher | None) -> None:
+        call, values, outputs = self._bind(chunk.seeds, outcome), outcome.values, outcome.outputs
+        points, rows = chunk.points.copy(), len(chunk.points) if self.vectorized else None
+        for x in [points] if self.vectorized else points:
             try:
                 value = call(x)
             except Exception as error:
-                passed = self._let_pass(error, chunk, slice(len(values), len(values) + 1))
-                value, first_error = math.nan, first_error or passed
-            if type(value) not in _FLOATS:
-                value = _as_values(value, 1, chunk.probing)[0]
+                self._note(error, chunk, outcome)
+                value = None
+            if rows or outputs.count != 1 or type(value) not in _FLOATS:
+                value = self._read(value, rows, chunk, outcome)
             values.append(value)
-        return np.array(values, dtype=np.float64), first_error
+            if watcher is not None:
+                outcome.times.append(time.perf_counter())
+                watcher(outcome)
+            if outcome.fatal is not None:
+                return
 
-    def _run_block(self, chunk: Chunk) -> tuple[Array, Exception | None]:
-        # Called again with the same stream, a function gives row i the same draws again.
-        sides = [slice(first, None, chunk.sharing) for first in range(chunk.sharing)]
-        values = np.full(len(chunk.points), np.nan)
-        first_error = None
-        for side in sides:
-            points = chunk.points[side].copy()
-            if not len(points):
-                continue
-            try:
-                output = self._bind(chunk.words)(points)
-            except Exception as error:
-                passed = self._let_pass(error, chunk, side)
-                first_error = first_error or passed
+    def _read(self, value: Any, rows: int | None, chunk: Chunk, outcome: Outcome) -> Any:
+        if value is None:
+            if not (self.skips_errors or len(outcome.values) in outcome.errors):
+                raise TypeError(
+                    "func must return a number, but returned None. Is a return missing? If None "
+                    'marks a failed call, set on_error="skip".'
+                )
+            return math.nan if rows is None else np.full((rows, 1), np.nan)
+        table = outcome.outputs.read(value, rows, chunk.excused is not None)
+        return table[0, 0] if table.size == 1 else table
+
+    def _bind(self, seeds: Seeds | None, outcome: Outcome) -> Callable[[Array], Any]:
+        """Return a function of x alone that takes the next of the `seeds` at each call."""
+        func, args, place = self.func, self.args, self._rng_place
+        if seeds is None:
+            return (lambda x: func(x, *args)) if args else func
+        streams = generators(seeds)
+
+        def call(x: Array) -> Any:
+            rng = next(streams)
+            if place == BY_KEYWORD:
+                value = func(x, *args, rng=rng)
             else:
-                values[side] = _as_values(output, len(points), chunk.probing)
-        return values, first_error
+                value = func(x, *args[:place], rng, *args[place:])
+            outcome.drew = outcome.drew or was_used(rng)
+            return value
 
-    def _let_pass(self, error: Exception, chunk: Chunk, rows: slice) -> Exception:
-        """Name the points on `error`, and raise it unless it is to count as a failed call."""
+        return call
+
+    def _note(self, error: Exception, chunk: Chunk, outcome: Outcome) -> None:
+        """Name the points on `error`, and note whether it is a failed call or ends the run."""
+        number = len(outcome.values)
+        rows = slice(None) if self.vectorized else slice(number, number + 1)
         points = chunk.points[rows]
         shown = np.array2string(
             points[0], separator=", ", floatmode="unique", threshold=_SHOWN_COORDINATES
         )
         others = f" or at another of the {len(points)} rows of its batch" if len(points) > 1 else ""
-        error.add_note(f"func raised this at x = {shown}{others}.")
-        masks = [chunk.tolerated, chunk.doubtful if isinstance(error, DOMAIN_ERRORS) else None]
-        tolerated = any(mask is not None and mask[rows].any() for mask in masks)
-        if not (tolerated or self.skips_errors):
-            raise error
-        return _portable(error)
-
-
-def _portable(error: Exception) -> Exception:
-    """Return `error`, or a stand-in if a process that receives it could not rebuild it."""
-    try:
-        copy.copy(error)
-    except Exception:
-        return RuntimeError(f"func raised {error!r}")
-    return error
-
-
-def _unfilled_rng_kind(func: Callable[..., Any], n_args: int) -> Any:
-    """Return the kind of func's `rng` parameter; None if it has none or x and args fill it."""
-    try:
-        signature = inspect.signature(func)
-        filled = signature.bind_partial(*[None] * (1 + n_args)).arguments
-    except (TypeError, ValueError):
-        return None
-    parameter = signature.parameters.get("rng")
-    return None if parameter is None or "rng" in filled else parameter.kind
-
-
-def _as_values(output: Any, count: int, probing: bool) -> Array:
-    """Return what func returned as `count` floats, or say what is wrong with it."""
-    wanted = "one real number" if count == 1 else f"one real number per row, shape ({count},)"
-    if output is None:
-        raise TypeError(f"func must return {wanted}, but returned None. Is a return missing?")
-    if np.ma.isMaskedArray(output):
-        output = np.ma.filled(output.astype(np.float64), np.nan)
-    try:
-        values = np.asarray(output)
-        if values.dtype.kind == "c" and probing:
-            # Python's ** answers a negative base with a complex number: outside the domain.
-            values = np.where(values.imag == 0, values.real, np.nan)
-        if values.dtype.kind not in "biufO":
-            raise TypeError(f"values of type {values.dtype}")
-        values = values.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"func must return {wanted}, but returned {output!r}.") from error
-    if values.size != count or max(values.shape, default=1) != count:
-        raise ValueError(
-            f"func must return {wanted}, but returned shape {values.shape}. Reduce the output "
-            "to a scalar per point (with vectorized=True, along axis=1)."
-        )
-    return values.reshape(count)
+        add_note(error, f"func raised this at x = {shown}{others}.")
+        outcome.errors[number] = text = f"{type(error).__name__}: {error}"
+        needed = DOMAIN_ERROR if isinstance(error, DOMAIN_ERRORS) else ANY_ERROR
+        excused = chunk.excused is not None and chunk.excused[rows].max() >= needed
+        if text.startswith("TypeError") and "multiple values" in text and text.endswith("'rng'"):
+            add_note(
+                error,
+                "pcgrad passes rng, and so does a wrapper of func. Take it out of the wrapper, or "
+                "hide the parameter from pcgrad by passing lambda x: func(x).",
+            )
+            outcome.fatal = Fault(error)
+        elif excused or self.skips_errors:
+            outcome.passed = outcome.passed or Fault(error)
+        else:
+            outcome.fatal = Fault(error)

@@ -2,13 +2,15 @@
 
 A generator that the function carries is copied to every task, and one seeded in an imported
 module starts afresh in every worker. The repeats would pass for independent samples and shrink
-the error bars. Two signs give them away: a generator that advances from a state already seen,
-and two tasks that return the same noisy values.
+the error bars. The evidence is in the values: calls at one point differ within a task, and yet the
+tasks agree with each other. That may be chance if the noise is discrete, so the workers also report
+the generators that they see advance from a state that another task has started from.
 """
 
 from __future__ import annotations
 
 import gc
+import hashlib
 import os
 import pickle
 import random
@@ -20,6 +22,7 @@ from typing import Any
 
 import numpy as np
 
+from pcgrad._evaluation.function import Chunk
 from pcgrad._typing import Array
 
 # The search for generators visits this many objects, and this many members of each. That is a few
@@ -33,6 +36,9 @@ _HEAD_ROWS = 32
 _DIFFERING, _AGREEING = 12, 6
 # Calls remembered for that comparison. Replay shows at the start of a run.
 _REMEMBERED = 4096
+# While replay is possible a task has the first number of rows, so that it can hold a repeat. Once a
+# generator is known to be copied it has the second, which holds one of each side of a pair.
+_PAIR, _TWO_PAIRS = 2, 4
 # Their functions hold no generator of the user's, and would use up the visits.
 _LIBRARIES = ("builtins", "numpy", "scipy", "sklearn", "pandas", "pcgrad")
 
@@ -48,7 +54,10 @@ class Draw:
     """A generator that advanced during a task."""
 
     process: int
-    start_state: bytes
+    # Its states before and after.
+    states: bytes
+    # Whether it is one of the two that all the threads of a process share.
+    is_global: bool
     # Equal for generators that run through the same sequence; None when that cannot be told.
     sequence: int | None
 
@@ -65,58 +74,85 @@ class GeneratorWatch:
     def draws(self) -> list[Draw]:
         """Return the generators that advanced since the watch began."""
         return [
-            Draw(os.getpid(), start, _sequence(source))
+            Draw(os.getpid(), start + end, source in (np.random, random), _sequence(source))
             for source, start in self._starts
-            if _state(source) != start
+            if (end := _state(source)) != start
         ]
 
 
 class ReplayDetector:
     """In the caller's process: collects the evidence of a run's tasks.
 
-    A function may draw random numbers and still be deterministic. It is believed to be if its
-    repeats agree, or if the caller knows it to be `noiseless` and no repeat says otherwise.
+    `noisy` says whether an earlier run found that repeated calls differ.
     """
 
-    def __init__(self, noiseless: bool) -> None:
+    def __init__(self, noisy: bool | None) -> None:
         self.watching = True
-        self._noiseless, self._copied = noiseless, False
-        self._states: set[bytes] = set()
-        self._owners: dict[int, int] = {}
-        # The value last seen for a row of a task at a point.
-        self._values: dict[tuple[int, bytes], float] = {}
+        self._noisy, self._drawn, self._seeded = noisy, False, False
+        # Whether a generator has been copied, and whether the values show that to be harmless.
+        self._copied = self._harmless = False
+        # The process and the seed of the first task that used some states or a sequence.
+        self._users: dict[bytes | int, tuple[int, bytes]] = {}
+        # The value last seen for a row of a task at a point, with its states and its seed.
+        self._values: dict[tuple[int, bytes], tuple[bytes, int, bytes]] = {}
         # Repeats of a point, counted by whether they agreed.
         self._within: Counter[bool] = Counter()
         self._across: Counter[bool] = Counter()
 
-    def inspect(self, tasks: Sequence[tuple[Array, Array]], draws: Sequence[Draw]) -> None:
-        """Take one dispatch's (points, values) and draws; raise if noise was replayed."""
-        self.watching = bool(draws)
+    @property
+    def least_rows(self) -> int:
+        """The fewest rows that a task should have, for the evidence that is still wanted."""
+        if self._copied and not self._harmless:
+            return _TWO_PAIRS
+        if self._across[False]:
+            return 1
+        unknown = self._noisy is None and not self._within
+        return _PAIR if unknown or self._within[False] or (self._noisy and self._across) else 1
+
+    def add(self, chunk: Chunk, values: Array, draws: Sequence[Draw]) -> None:
+        """Take a task's values, and the generators that it advanced."""
+        self._drawn, self._seeded = self._drawn or bool(draws), chunk.seeds is not None
+        # A generator that func seeds from its rng repeats itself when that does.
+        seed = b"" if chunk.seeds is None else chunk.seeds[-1].tobytes()
         for draw in draws:
-            self._copied |= draw.start_state in self._states
-            self._states.add(draw.start_state)
-            if draw.sequence is not None:
-                self._copied |= self._owners.setdefault(draw.sequence, draw.process) != draw.process
-        for points, values in tasks:
-            self._count_repeats(points[:_HEAD_ROWS], values[:_HEAD_ROWS])
+            for mark in (draw.states, draw.sequence):
+                if mark in self._users:
+                    process, other = self._users[mark]
+                    private = mark is draw.states and not draw.is_global
+                    reseeded = bool(seed) and seed == other
+                    self._copied |= (private or process != draw.process) and not reseeded
+                elif mark is not None and len(self._users) < _REMEMBERED:
+                    self._users[mark] = draw.process, seed
+        states = hash(tuple(draw.states for draw in draws)) if draws else 0
+        self._count_repeats(chunk, values[:_HEAD_ROWS], states)
+
+    def judge(self) -> None:
+        """After a dispatch, raise if noise has been replayed."""
+        self.watching, self._drawn = self._drawn, False
         within, across = self._within, self._across
-        deterministic = not within[False] and (self._noiseless or within[True])
+        # Workers that have run func before are at different places in their common sequence.
+        agreeing = across[True] or not self._seeded
+        copied = self._copied and not self._harmless and agreeing
+        copied = copied and (within[False] or (self._noisy and across[True]))
         continuous = within[False] >= _DIFFERING and not within[True]
-        echoed = across[True] >= max(_AGREEING, across[False])
-        if (self._copied and not deterministic) or (continuous and echoed):
+        if copied or (continuous and across[True] >= max(_AGREEING, across[False])):
             raise RuntimeError(_MESSAGE)
 
-    def _count_repeats(self, points: Array, values: Array) -> None:
-        own: dict[bytes, float] = {}
-        for row in np.flatnonzero(np.isfinite(values)).tolist():
-            x, value = points[row].tobytes(), float(values[row])
+    def _count_repeats(self, chunk: Chunk, values: Array, states: int) -> None:
+        own: dict[bytes, bytes] = {}
+        for row in np.flatnonzero(np.isfinite(values).any(axis=1)).tolist():
+            x, value = hashlib.blake2b(chunk.points[row].tobytes()).digest(), values[row].tobytes()
+            seed = b"" if chunk.seeds is None else chunk.seeds[row % len(chunk.seeds)].tobytes()
             if x in own:
                 self._within[own[x] == value] += 1
-            if (row, x) in self._values:
-                self._across[self._values[row, x] == value] += 1
+            before, before_states, before_seed = self._values.get((row, x), (b"", 0, b""))
+            # Under common random numbers, two tasks may share a stream by design.
+            if before and not (seed and seed == before_seed):
+                self._across[before == value] += 1
+                self._harmless |= before != value and states == before_states != 0
             own[x] = value
             if len(self._values) < _REMEMBERED:
-                self._values[row, x] = value
+                self._values[row, x] = value, states, seed
 
 
 def _state(source: Any) -> bytes:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from pcgrad._calibration.account import Account, settle
+from pcgrad._calibration.region import Region
 from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
-from pcgrad._evaluation import Evaluator
+from pcgrad._evaluation import ANY_ERROR, DOMAIN_ERROR, Batch, Evaluator
 from pcgrad._gradient.designs.interface import Sampler
-from pcgrad._typing import Array, Mask
+from pcgrad._typing import Array
 
-# A batch holds at most this many pairs and about this many coordinates, 32 MB of them: large
+# A batch holds at most this many calls and about this many coordinates, 32 MB of them: large
 # enough to hide a dispatch, and small enough to stay in memory several times over.
-_BATCH_PAIRS = 2**15
-_BATCH_NUMBERS = 2**22
+_BATCH_CALLS, _BATCH_NUMBERS = 2**16, 2**22
+# It always has room for the calls behind one pair.
+_LEAST_CALLS = 10
 # Sums of squares need room on both sides of these. A larger value stands for infinity, as the
 # penalty that many functions return outside their domain does.
 _SMALLEST, _LARGEST = 1e-120, 1e120
@@ -28,13 +32,24 @@ _CALLS_TO_JUDGE = 50
 class PointRun:
     """One point's design with its calls so far. Probes of the domain's edge are no faults."""
 
+    region: Region
     design: Sampler
+    # The calls that the design was sized for.
+    planned: int
     nfev: int = 0
+    # Calls in which any output failed.
     n_failed: int = 0
+    # The calls that were no probes, those of them in which any output failed, and all.
     trials: int = 0
     faults: int = 0
+    losses: int = 0
     # Whether a vectorized function has raised, and so must see each request on its own.
     isolated: bool = False
+
+    @property
+    def account(self) -> Account:
+        """The point's budget."""
+        return self.region.account
 
 
 class Phase(NamedTuple):
@@ -56,97 +71,110 @@ def drive(
     phases: Sequence[Phase], dim: int, evaluate: Evaluator, after_round: Callable[[], None]
 ) -> None:
     """Evaluate every round of every phase, with the rounds of all points sharing each dispatch."""
-    limit = max(min(_BATCH_PAIRS, _BATCH_NUMBERS // (2 * dim)), 1)
     while phases:
-        asked = [(phase, next(phase.rounds, None)) for phase in phases]
-        phases = [phase for phase, requests in asked if requests is not None]
-        pieces = [
-            _Piece(phase, request, start, min(start + limit, request.pairs))
-            for phase, requests in asked
-            for request in requests or ()
-            for start in range(0, request.pairs, limit)
-        ]
+        asked = [(p, requests) for p in phases if (requests := next(p.rounds, None)) is not None]
+        phases = [phase for phase, _ in asked]
+        settle([(phase.run.account, requests) for phase, requests in asked])
+        size = math.lcm(2, *(phase.run.account.batch_size for phase in phases))
+        limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // dim), _LEAST_CALLS)
+        pieces = [_Piece(phase, r, 0, r.pairs) for phase, requests in asked for r in requests]
         for group in _groups(pieces, evaluate.function.vectorized):
-            for batch in _batches(group, limit):
+            for batch in _batches(group, limit + -limit % size):
                 _evaluate(batch, evaluate)
         after_round()
 
 
 def _groups(pieces: list[_Piece], vectorized: bool) -> list[list[_Piece]]:
-    """An exception fails a whole vectorized call, so probes must not share one with the rest."""
+    """An exception fails a whole vectorized call, so probes share one only to fill a batch."""
     if not vectorized:
         return [pieces]
     shared = [piece for piece in pieces if not piece.phase.run.isolated]
-    plain = [piece for piece in shared if not piece.request.probing]
-    probes = [piece for piece in shared if piece.request.probing]
+    alone = [p.request.probing and p.phase.run.account.batch_size == 1 for p in shared]
+    plain, probes = ([p for p, a in zip(shared, alone, strict=True) if a == own] for own in (0, 1))
     return [plain, probes, *([piece] for piece in pieces if piece.phase.run.isolated)]
 
 
-def _batches(pieces: list[_Piece], limit: int) -> Iterator[list[_Piece]]:
+def _batches(pieces: Iterable[_Piece], limit: int) -> Iterator[list[_Piece]]:
     batch: list[_Piece] = []
-    pairs = 0
-    for piece in pieces:
-        if pairs + piece.stop - piece.start > limit:
-            yield batch
-            batch, pairs = [], 0
-        batch.append(piece)
-        pairs += piece.stop - piece.start
+    room = limit
+    for phase, request, start, stop in pieces:
+        while start < stop:
+            if room < request.calls:
+                yield batch
+                batch, room = [], limit
+            pairs = min(stop - start, room // request.calls)
+            batch.append(_Piece(phase, request, start, start + pairs))
+            start, room = start + pairs, room - pairs * request.calls
     if batch:
         yield batch
 
 
-def _evaluate(batch: list[_Piece], evaluate: Evaluator) -> None:
-    blocks = [piece.request.points(piece.start, piece.stop) for piece in batch]
-    rows = [len(block) for block in blocks]
+def _evaluate(pieces: list[_Piece], evaluate: Evaluator) -> None:
     function = evaluate.function
-    apart = not function.vectorized or batch[0].phase.run.isolated
-    # Steps that look for an edge are our doing, and so are numpy's complaints about them.
-    searching = any(piece.request.finds_edges for piece in batch)
-    with np.errstate(all="ignore" if searching else None):
-        values = evaluate(
-            blocks[0] if len(blocks) == 1 else np.concatenate(blocks),
-            [(piece.phase.streams, count) for piece, count in zip(batch, rows, strict=True)],
-            tolerated=_by_row([piece.request.probing for piece in batch], rows),
-            doubtful=_by_row([piece.request.finds_edges and apart for piece in batch], rows),
-        )
-    _check_range(values, first=not batch[0].phase.run.nfev)
-    error, end = evaluate.last_error, 0
-    for piece, count in zip(batch, rows, strict=True):
-        own, end = values[end : end + count], end + count
-        failures = int(np.count_nonzero(np.isnan(own)))
-        unclear = error is not None and failures > 0 and not apart
-        piece.phase.run.isolated |= unclear
-        # Whose probe raised in a shared call is not known. They are asked for again, one by one.
-        if not (unclear and len(batch) > 1 and piece.request.probing):
-            piece.request.record(piece.start, own[0::2], own[1::2])
-            if error is not None and failures and not function.skips_errors:
-                piece.request.note_error(error)
-        _count(piece, count, failures, error)
+    apart = not function.vectorized or pieces[0].phase.run.isolated
+    batch = _lay_out(pieces, function.crn, apart)
+    try:
+        evaluate(batch)
+    finally:
+        # After an interrupt too, so that the result so far has every call that ended.
+        _record(pieces, batch, apart, function.skips_errors)
+    for run in (piece.phase.run for piece in pieces):
+        if run.trials >= _CALLS_TO_JUDGE and 2 * run.losses > run.trials + 2 * run.trials**0.5:
+            raise NoUsablePairs from batch.error
 
 
-def _by_row(flags: list[bool], rows: list[int]) -> Mask | bool:
-    return flags[0] if len(set(flags)) == 1 else np.array(flags).repeat(rows)
+def _lay_out(pieces: list[_Piece], crn: bool, apart: bool) -> Batch:
+    blocks = [piece.request.points(piece.start, piece.stop) for piece in pieces]
+    rows, pairs = [len(block) for block in blocks], [p.stop - p.start for p in pieces]
+    streams = None
+    if crn:
+        sizes = np.repeat([piece.request.calls for piece in pieces], pairs)
+        streams = np.repeat(np.arange(len(sizes)), sizes)
+    excused = [
+        ANY_ERROR if piece.request.probing else DOMAIN_ERROR * (piece.request.finds_edges and apart)
+        for piece in pieces
+    ]
+    return Batch(
+        blocks[0] if len(blocks) == 1 else np.concatenate(blocks),
+        [(piece.phase.streams, n) for piece, n in zip(pieces, pairs if crn else rows, strict=True)],
+        streams,
+        np.repeat(excused, rows) if any(excused) else None,
+        quiet=any(piece.request.finds_edges for piece in pieces),
+    )
+
+
+def _record(pieces: list[_Piece], batch: Batch, apart: bool, skipping: bool) -> None:
+    _check_range(batch.values, first=not pieces[0].phase.run.nfev)
+    # Whose probe raised in a shared call is not known. They are asked for again, one by one.
+    doubtful = len(pieces) > 1 and any(piece.request.probing for piece in pieces)
+    failed, end = np.isnan(batch.values) & batch.ended[:, None], 0
+    for phase, request, start, stop in pieces:
+        rows, run = slice(end, end := end + (stop - start) * request.calls), phase.run
+        calls, faults, losses = int(np.count_nonzero(batch.ended[rows])), 0, 0
+        if failed[rows].any():
+            faults, losses = (int(f(failed[rows], axis=1).sum()) for f in (np.any, np.all))
+        raised = batch.error is not None and losses > 0
+        run.isolated |= raised and not apart
+        run.account.drew |= batch.drew
+        run.nfev, run.n_failed = run.nfev + calls, run.n_failed + faults
+        if raised and doubtful and not apart:
+            continue
+        request.record(start, batch.values[rows].reshape(stop - start, request.calls, -1))
+        if batch.error is not None and raised and not skipping:
+            request.note_error(batch.error)
+        if not request.probing:
+            run.trials, run.faults = run.trials + calls, run.faults + faults
+            run.losses += losses
 
 
 def _check_range(values: Array, first: bool) -> None:
     """Turn values whose squares would overflow into failures, and refuse ones that underflow."""
     sizes = np.abs(values)
     largest = np.fmax.reduce(sizes)
-    if largest > _LARGEST:
+    if np.any(largest > _LARGEST):
         values[sizes > _LARGEST] = np.nan
-    elif 0 < largest < _SMALLEST and first:
+    if first and len(tiny := largest[(largest > 0) & (largest < _SMALLEST)]):
         raise ValueError(
-            f"func returns values as small as {largest:.1e}, whose variance is lost to underflow. "
+            f"func returns values as small as {tiny[0]:.1e}, whose variance is lost to underflow. "
             "Scale them up, or return their logarithm."
         )
-
-
-def _count(piece: _Piece, calls: int, failures: int, error: Exception | None) -> None:
-    run = piece.phase.run
-    run.nfev += calls
-    run.n_failed += failures
-    if not piece.request.probing:
-        run.trials += calls
-        run.faults += failures
-        if run.trials >= _CALLS_TO_JUDGE and 2 * run.faults > run.trials + 2 * run.trials**0.5:
-            raise NoUsablePairs from error

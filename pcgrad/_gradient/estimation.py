@@ -2,70 +2,134 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from pcgrad._box import Box
+from pcgrad._calibration.account import Account
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.region import SIDES, Region
-from pcgrad._calibration.requests import NoUsablePairs
-from pcgrad._evaluation import Evaluator, Progress, UserFunction
-from pcgrad._gradient.designs.interface import Sampler
+from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._evaluation import (
+    Evaluator,
+    Outputs,
+    Progress,
+    UserFunction,
+    attach_partial_result,
+    seeded_journal,
+)
+from pcgrad._gradient import schedule
+from pcgrad._gradient.designs.interface import Estimate, Sampler
 from pcgrad._gradient.designs.plan import Choices, plan
 from pcgrad._gradient.driver import Phase, PointRun, drive
-from pcgrad._gradient.remarks import remarks, report
-from pcgrad._gradient.result import GradientResult, brief
-from pcgrad._typing import Array
+from pcgrad._gradient.points import Key, Points
+from pcgrad._gradient.remarks import remarks, report, report_shortfall
+from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.table import brief
 from pcgrad._validation import (
+    check_batch_size,
     check_choice,
     check_count,
+    check_dimension,
     check_flag,
     per_coordinate,
-    root_entropy,
+    require_order,
     step_limits,
 )
-
-# A point's bytes, and how many equal rows came before it.
-Key: TypeAlias = tuple[bytes, int]
 
 _PHASES = ("pilot", "deploy")
 # The progress bar's estimate is recomputed at most this often, since it costs milliseconds.
 _SHOW_SECONDS = 0.2
+# A row of signs, and the two calls of its pair, then take a few dozen megabytes.
+MOST_COORDINATES = 1_000_000
 
 
-def _keys(points: Array) -> list[Key]:
-    """Name each row, so that its random streams do not depend on the other rows."""
-    seen: Counter[bytes] = Counter()
-    keys = []
-    for point in points:
-        # Adding zero turns -0.0 into 0.0.
-        name = (point + 0.0).tobytes()
-        keys.append((name, seen[name]))
-        seen[name] += 1
-    return keys
+class Task(Protocol):
+    """What is estimated at each point."""
+
+    label: str
+
+    def outputs(self) -> Outputs:
+        """Return what func may return."""
+
+    def slopes(self, dim: int) -> int:
+        """Return how many numbers are estimated for each output."""
+
+    def plan(self, region: Region, choices: Choices) -> Sampler: ...
+
+    def result(self, runs: Sequence[PointRun], points: Points, outputs: Outputs) -> Any: ...
+
+
+class Gradient:
+    """The task of first derivatives."""
+
+    label = "gradient"
+
+    def outputs(self) -> Outputs:
+        return Outputs()
+
+    def slopes(self, dim: int) -> int:
+        return dim
+
+    def plan(self, region: Region, choices: Choices) -> Sampler:
+        return plan(region, choices)
+
+    def result(self, runs: Sequence[PointRun], points: Points, outputs: Outputs) -> Any:
+        return gradient_result([run.design.estimate() for run in runs], runs, points, outputs)
+
+
+def gradient_result(
+    estimates: Sequence[Estimate], runs: Sequence[PointRun], points: Points, outputs: Outputs
+) -> GradientResult:
+    """Put the `estimates` at the points together."""
+    (count, slopes), (gradient, stderr, bias, step, dof) = (
+        estimates[0][0].shape,
+        points.stack(estimates),
+    )
+    nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
+    axes = points.axes(outputs.names or range(count), slopes)
+    return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof, _axes=axes)
 
 
 class Estimation:
-    """The estimator's parameters, checked for points of `dim` coordinates.
+    """The estimator's parameters, checked for `points`.
 
-    `said` holds the kinds of warning that the user has had already, and is added to.
+    Attributes
+    ----------
+    use : int
+        Estimations with the same entropy and another `use` have other streams.
+    said : set of str
+        The kinds of warning that the user has had already.
+    noisy : bool or None
+        Whether earlier pilots found the function random.
+    identity : str or None
+        That of the function's settings before those pilots, since its calls may change them.
     """
 
-    def __init__(self, params: Mapping[str, Any], dim: int, said: set[str] | None = None) -> None:
-        self._dim = dim
-        # Whether earlier pilots found the function deterministic.
-        self.noiseless = False
-        self._said = set() if said is None else said
+    def __init__(self, params: Mapping[str, Any], points: Points, task: Task) -> None:
+        self._points, self._task, dim = points, task, points.dim
+        self.use, self.said = 0, set[str]()
+        self.noisy: bool | None = None
+        self.identity: str | None = None
+        check_dimension("X", dim, MOST_COORDINATES)
+        lengths = ("bounds", "x_scale", "min_step", "max_step", "delta1")
+        require_order(points.names, **{name: params.get(name) for name in lengths})
+        self._budget = check_count("budget", params["budget"])
+        self._goal = schedule.Goal.from_params(params["rtol"], params["atol"])
+        planned = schedule.FIRST_CALLS * task.slopes(dim) if self._goal else schedule.MOST_PLANNED
         self._choices = Choices(
-            check_count("budget", params["budget"]),
-            check_choice("method", params["method"], ("auto", "coordinate", "simultaneous")),
-            check_flag("refine", params["refine"]),
+            min(self._budget, planned),
+            check_choice(
+                "method", params.get("method", "auto"), ("auto", "coordinate", "simultaneous")
+            ),
+            check_flag("refine", params.get("refine", True)),
             PilotDesign.from_params(params, dim),
         )
         self._scheme = check_choice("scheme", params["scheme"], tuple(SIDES))
@@ -74,103 +138,120 @@ class Estimation:
         self._x_scale = None if x_scale is None else per_coordinate("x_scale", x_scale, dim)
         self._limits = step_limits(params["min_step"], params["max_step"], dim)
         options = {name: params[name] for name in ("args", "vectorized", "crn", "on_error")}
-        self._function = UserFunction(params["func"], **options)
-        self._n_jobs = params["n_jobs"]
+        self.function = UserFunction(params["func"], outputs=task.outputs(), **options)
+        self._n_jobs, self._batch_size = params["n_jobs"], check_batch_size(params["batch_size"])
         self._verbose = check_flag("verbose", params["verbose"])
-        self._entropy = root_entropy(params["random_state"])
+        self._journal, self._entropy = seeded_journal(params["journal"], params["random_state"])
 
-    def start(
-        self,
-        points: Array,
-        piloted: Mapping[Key, PointRun] | None = None,
-        planner: Callable[[Region, Choices], Sampler] = plan,
-    ) -> dict[Key, PointRun]:
+    @property
+    def journalled(self) -> bool:
+        """Whether there is a journal."""
+        return self._journal is not None
+
+    def start(self, piloted: Mapping[Key, PointRun] | None = None) -> dict[Key, PointRun]:
         """Return a run for each row: a copy of its `piloted` one, or else a new one."""
         runs = {}
-        for key, x in zip(_keys(points), points, strict=True):
+        for key, x in zip(self._points.keys(), self._points.rows, strict=True):
             if piloted and key in piloted:
                 # Pickle copies ten times faster than deepcopy.
                 runs[key] = pickle.loads(pickle.dumps(piloted[key]))
             else:
                 limits = (self._box, self._x_scale, *self._limits)
-                region = Region(x, *limits, self._scheme, self._function.crn)
+                region = Region(x, *limits, self._scheme, self.function.crn, Account(self._budget))
                 region.require_room()
-                runs[key] = PointRun(planner(region, self._choices))
+                design = self._task.plan(region, self._choices)
+                runs[key] = PointRun(region, design, self._choices.budget)
+            runs[key].account.batch_size = self._batch_size
         return runs
 
-    def pilot(self, runs: Mapping[Key, PointRun], shape: tuple[int, ...]) -> None:
+    def pilot(self, runs: Mapping[Key, PointRun]) -> None:
         """Run the pilots of new runs."""
-        with self._session(list(runs.values()), shape, total=None) as advance:
+        with self._session(list(runs.values()), total=None) as advance:
             advance("pilot", runs)
-        report(list(runs.values()), self._said)
+        report(list(runs.values()), self.function.outputs, self.said)
 
-    def finish(self, runs: Mapping[Key, PointRun], shape: tuple[int, ...]) -> GradientResult:
+    def finish(self, runs: Mapping[Key, PointRun]) -> Any:
         """Run the pilots that are missing, spend the rest of the budget, and return the result."""
-        everything = list(runs.values())
-        self._said.update(remarks([run for run in everything if run.nfev]))
-        with self._session(everything, shape, len(runs) * self._choices.budget) as advance:
+        everything, outputs = list(runs.values()), self.function.outputs
+        self.said.update(remarks([run for run in everything if run.nfev], outputs))
+        with self._session(everything, len(runs) * self._budget) as advance:
             advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
             advance("deploy", runs)
-        report(everything, self._said)
-        return _result(everything, shape)
+            result = self._result(everything)
+        report(everything, outputs, self.said)
+        report_shortfall(result, self._budget)
+        return result
+
+    def _result(self, runs: Sequence[PointRun]) -> Any:
+        result = self._task.result(runs, self._points, self.function.outputs)
+        if self._goal is None:
+            return result
+        calls = max(map(self._goal.required_calls, runs))
+        required = int(float(f"{calls:.2g}")) if 0 < calls < math.inf else None
+        return replace(result, converged=not calls, required_budget=required)
 
     @contextmanager
-    def _session(
-        self, runs: list[PointRun], shape: tuple[int, ...], total: int | None
-    ) -> Iterator[Any]:
+    def _session(self, runs: list[PointRun], total: int | None) -> Iterator[Any]:
         """Open one pool and one progress bar; yield a function that runs a phase on them."""
-        label, spent = "pilot" if total is None else "gradient", sum(run.nfev for run in runs)
-        progress = Progress(self._verbose, total, label, spent)
-        shown = -np.inf
+        label, spent = self._task.label if total else "pilot", sum(run.nfev for run in runs)
+        progress, shown = Progress(self._verbose, total, label, spent), -math.inf
 
         def show() -> None:
             nonlocal shown
             if progress.enabled and time.monotonic() > shown + _SHOW_SECONDS:
-                so_far = _result_so_far(runs[:1], (-1,))
-                if so_far is not None:
-                    progress.show(f"gradient={brief(so_far.gradient)}")
-                    shown = time.monotonic()
+                try:
+                    progress.show(f"{self._task.label}={brief(runs[0].design.estimate()[0][0])}")
+                except NoUsablePairs:
+                    return
+                shown = time.monotonic()
 
         def advance(phase: str, chosen: Mapping[Key, PointRun]) -> None:
             phases = [self._phase(phase, key, run) for key, run in chosen.items()]
-            drive(phases, self._dim, evaluate, show)
+            drive(phases, self._points.dim, evaluate, show)
 
-        with (
+        if self._journal is not None:
+            self.identity = self.identity or self.function.identity
+        evaluate = Evaluator(
+            self.function,
+            self._n_jobs,
             progress,
-            Evaluator(self._function, self._n_jobs, progress, self.noiseless) as evaluate,
-        ):
+            journal=self._journal,
+            run=(self._entropy, self.use, self.identity, self._points.rows.tobytes()),
+            noisy=self.noisy,
+            batch_size=self._batch_size,
+        )
+        with progress, evaluate:
             try:
                 yield advance
-            except NoUsablePairs as error:
-                raise error from error.__cause__ or evaluate.last_error
-            except (Exception, KeyboardInterrupt) as error:
-                error.partial_result = partial = _result_so_far(runs, shape)  # type: ignore
-                if partial is not None:
-                    error.add_note("The estimate so far is this exception's partial_result.")
+            except BaseException as error:
+                if isinstance(error, NoUsablePairs):
+                    error.__cause__ = error.__cause__ or evaluate.last_error
+                attach_partial_result(error, self._result_so_far(runs))
                 raise
-            shown = -np.inf
+            shown = -math.inf
             show()
 
+    def _result_so_far(self, runs: Sequence[PointRun]) -> Any:
+        try:
+            return self._result(runs)
+        except NoUsablePairs:
+            return None
+
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
-        words = np.frombuffer(key[0], dtype="<u4").tolist()
-        root = np.random.SeedSequence([self._entropy, _PHASES.index(phase), key[1], *words])
+        words = np.frombuffer(key[0], dtype="<u4")
+        number = _PHASES.index(phase) + len(_PHASES) * self.use
+        root = np.random.SeedSequence([self._entropy, number, key[1], words])
         directions, streams = map(np.random.PCG64, root.spawn(2))
-        return Phase(run, getattr(run.design, phase)(np.random.Generator(directions)), streams)
+        return Phase(run, self._rounds(phase, run, np.random.Generator(directions)), streams)
 
+    def _rounds(self, phase: str, run: PointRun, rng: np.random.Generator) -> Rounds:
+        run.account.piloting = phase == "pilot"
+        if run.account.piloting:
+            return run.design.pilot(rng)
+        if self._goal is None:
+            return schedule.spend(run, rng)
 
-def stack(rows: Sequence[Sequence[Array]], shape: tuple[int, ...]) -> list[Array]:
-    """Turn one tuple of arrays per point into one array per field, shaped like the points."""
-    return [np.reshape(field, shape)[()] for field in zip(*rows, strict=True)]
+        def replan(calls: int) -> Sampler:
+            return self._task.plan(run.region, replace(self._choices, budget=calls))
 
-
-def _result(runs: Sequence[PointRun], shape: tuple[int, ...]) -> GradientResult:
-    gradient, stderr, bias, step, dof = stack([run.design.estimate() for run in runs], shape)
-    nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
-    return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof)
-
-
-def _result_so_far(runs: Sequence[PointRun], shape: tuple[int, ...]) -> GradientResult | None:
-    try:
-        return _result(runs, shape)
-    except NoUsablePairs:
-        return None
+        return schedule.pursue(run, self._goal, replan, rng)

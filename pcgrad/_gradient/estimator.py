@@ -1,44 +1,40 @@
-"""The scikit-learn face of gradient estimation. The only module that imports scikit-learn."""
+"""The estimator of gradients and Jacobians."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.pilot import PILOT_DEFAULTS
+from pcgrad._gradient.base import DerivativeEstimator
 from pcgrad._gradient.designs.interface import Design, Quotients
-from pcgrad._gradient.driver import PointRun
-from pcgrad._gradient.estimation import Estimation, Key, stack
+from pcgrad._gradient.estimation import Gradient, Task
 from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.table import Axes
 from pcgrad._typing import Array, RandomStateLike
-from pcgrad._validation import as_point, as_real_array, root_entropy
-from pcgrad._warnings import warn
-
-# Changing one of these leaves a fitted pilot valid.
-_RUNNING_PARAMS = ("n_jobs", "verbose", "random_state", "on_error")
-# What `score` estimates its reference with, whatever design is being scored.
-_REFERENCE_DESIGN = {**PILOT_DEFAULTS, "refine": True, "method": "auto"}
-# A budget that this design accepts for any point, in case the design being scored needs less.
-_LEAST_REFERENCE = 64
 
 
-class PCGradientEstimator(BaseEstimator):
+class PCGradientEstimator(DerivativeEstimator):
     """Gradient of a noisy function, by finite differences whose step a pilot calibrates.
 
     Parameters
     ----------
     func : callable or None
-        ``func(x, *args)`` gets its own float64 array of shape (p,) and returns one number. If it
-        has a parameter named ``rng``, it gets a `numpy.random.Generator` there. None is allowed
-        where only the pilot design is used, as by `PCSPSA`.
+        ``func(x, *args)`` gets its own float64 array of shape (p,). It returns one number, or
+        several as an array, tuple, dict or Series, which gives a Jacobian. If it has a parameter
+        named ``rng``, it gets a `numpy.random.Generator` there. None is allowed where only the
+        pilot design is used, as by `PCSPSA`.
     budget : int, default 2000
-        Calls per point, for `fit` and one `estimate` together. It is never exceeded.
+        Calls per point, for `fit` and one `estimate` together. It is never exceeded. A smooth
+        function without noise needs only some dozens for each coordinate, and gets no more.
+    rtol, atol : float or None
+        Stop once every 95% half-width is at most ``atol + rtol * abs(gradient)``.
     method : {"auto", "coordinate", "simultaneous"}, default "auto"
         Whether a pair of calls moves one coordinate or all of them.
     delta1 : "auto", float or array_like of shape (p,), default "auto"
@@ -68,11 +64,15 @@ class PCGradientEstimator(BaseEstimator):
     args : tuple, default ()
         Further arguments of `func`.
     vectorized : bool, default False
-        `func` takes shape (m, p) and returns shape (m,). Each row counts as a call.
+        `func` takes shape (m, p) and returns shape (m,) or (m, outputs). Each row counts as a call.
     crn : bool, default False
         Common random numbers: both calls of a pair get the same stream. Needs ``rng``.
     n_jobs : int or None
         Workers, as in joblib.
+    batch_size : int or None
+        The calls that can run at once. Batches then come in multiples of it, the last aside.
+    journal : path or None
+        A JSON Lines file that gets each call as it ends. The same command again reuses them.
     on_error : {"raise", "skip"}, default "raise"
         "skip" treats an exception in `func` as NaN: the pair is dropped and counted.
     random_state : int, numpy.random.Generator or None
@@ -82,17 +82,18 @@ class PCGradientEstimator(BaseEstimator):
 
     Attributes
     ----------
-    delta_ : ndarray, shaped like X
+    delta_ : ndarray, shaped like the gradient
         The step that the pilot calibrated.
-    curvature_ : ndarray, shaped like X
-        The pilot's estimate of B, where a quotient's bias is ``B * step**2``, or ``B * step`` if
-        it is one-sided. A simultaneous pilot with few pairs per coordinate gives its typical size.
-    noise_variance_ : ndarray, shaped like X
+    curvature_ : ndarray, shaped like the gradient
+        The pilot's estimate of the paper's B, where a quotient's bias is ``B * step**2``. It is a
+        sixth of the third derivative; for second derivatives see `PCHessianEstimator`. One-sided,
+        the bias is ``B * step``. A simultaneous pilot with few pairs gives B's typical size.
+    noise_variance_ : ndarray, shaped like the gradient
         The variance of one call. With `crn`, half the variance of a pair's difference.
     n_features_in_ : int
         The number of coordinates, p.
     feature_names_in_ : ndarray of shape (p,)
-        The column names, if X had any.
+        The names of the coordinates, if X had any.
 
     Examples
     --------
@@ -112,6 +113,8 @@ class PCGradientEstimator(BaseEstimator):
         func: Callable[..., Any] | None = None,
         *,
         budget: int = 2000,
+        rtol: float | None = None,
+        atol: float | None = None,
         method: str = "auto",
         delta1: str | ArrayLike = PILOT_DEFAULTS["delta1"],
         c: float = PILOT_DEFAULTS["c"],
@@ -128,12 +131,16 @@ class PCGradientEstimator(BaseEstimator):
         vectorized: bool = False,
         crn: bool = False,
         n_jobs: int | None = None,
+        batch_size: int | None = None,
+        journal: str | os.PathLike[str] | None = None,
         on_error: str = "raise",
         random_state: RandomStateLike = None,
         verbose: bool = False,
     ) -> None:
         self.func = func
         self.budget = budget
+        self.rtol = rtol
+        self.atol = atol
         self.method = method
         self.delta1 = delta1
         self.c = c
@@ -150,34 +157,23 @@ class PCGradientEstimator(BaseEstimator):
         self.vectorized = vectorized
         self.crn = crn
         self.n_jobs = n_jobs
+        self.batch_size = batch_size
+        self.journal = journal
         self.on_error = on_error
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
-        """Run the pilot at each point. It takes up to about half of the budget.
+    @property
+    def delta_(self) -> Array:
+        return self._calibrated()[0]
 
-        Parameters
-        ----------
-        X : float or array_like of shape (p,) or (m, p)
-            One point, or points in rows.
-        y : ignored
+    @property
+    def curvature_(self) -> Array:
+        return self._calibrated()[1]
 
-        Returns
-        -------
-        self
-        """
-        # A fit that fails must not leave the previous one's pilots behind.
-        self._runs: dict[Key, PointRun] = {}
-        points, shape = self._read_points(X, reset=True)
-        params = self.get_params(deep=False)
-        estimation = Estimation(params, points.shape[1])
-        runs = estimation.start(points)
-        estimation.pilot(runs, shape)
-        calibrations = [cast(Design, run.design).calibration() for run in runs.values()]
-        self.delta_, self.curvature_, self.noise_variance_ = stack(calibrations, shape)
-        self._points, self._shape, self._fitted_params, self._runs = points, shape, params, runs
-        return self
+    @property
+    def noise_variance_(self) -> Array:
+        return self._calibrated()[2]
 
     def estimate(self, X: ArrayLike | None = None) -> GradientResult:
         """Spend the rest of the budget at each point, and return the gradient with its errors.
@@ -190,122 +186,46 @@ class PCGradientEstimator(BaseEstimator):
         ----------
         X : float, array_like of shape (p,) or (m, p), or None
             By default the fitted points.
-
-        Returns
-        -------
-        GradientResult
-            Its arrays are shaped like X.
         """
         check_is_fitted(self)
-        if X is None:
-            return self._estimate(self._points, self._shape)
-        return self._estimate(*self._read_points(X, reset=False))
+        points = self._points if X is None else self._read_points(X, reset=False)
+        return cast(GradientResult, self._estimate(points))
 
-    def predict(self, X: ArrayLike) -> Array:
-        """Return ``estimate(X).gradient``. It serves as ``jac=`` for `scipy.optimize.minimize`."""
-        return self.estimate(X).gradient.copy()
+    def _task(self) -> Task:
+        return Gradient()
 
-    def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:
-        """Return minus the mean squared error of the partial derivatives at X.
+    def _shape_at_a_point(self) -> tuple[int, ...]:
+        return (*[self._outputs.count] * (self._outputs.count > 1), self._points.dim)
 
-        Parameters
-        ----------
-        X : float or array_like of shape (p,) or (m, p)
-        y : array_like shaped like X, or None
-            The true gradients. Without them, the reference is an independent estimate at the
-            default pilot design, which costs `budget` more calls per point. Its own error lowers
-            all designs' scores alike.
-        """
+    def _calibrated(self) -> list[Array]:
+        """Return the fitted attributes, which take as long as an estimate's fit to work out."""
         check_is_fitted(self)
-        points, _ = self._read_points(X, reset=False)
-        reference = _true_gradients(y, points.shape)
-        if reference is None:
-            seed = np.random.SeedSequence(root_entropy(self.random_state)).spawn(1)[0]
-            params = self.get_params(deep=False) | _REFERENCE_DESIGN | {"random_state": seed}
-            estimation = Estimation(
-                params | {"budget": max(self.budget, _LEAST_REFERENCE)}, points.shape[1]
-            )
-            reference = estimation.finish(estimation.start(points), points.shape).gradient
-        gradient = self._estimate(points, points.shape).gradient
-        return -float(np.nanmean((gradient - reference) ** 2))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return bool(getattr(self, "_runs", None))
-
-    def __sklearn_clone__(self) -> Self:
-        # A copy of func or args would repeat the noise of any generator that they hold.
-        shared = {"func": self.func, "args": self.args}
-        own = {
-            name: value for name, value in self.get_params(deep=False).items() if name not in shared
-        }
-        return type(self)(
-            **shared, **{name: clone(value, safe=False) for name, value in own.items()}
-        )
-
-    def _estimate(self, points: Array, shape: tuple[int, ...]) -> GradientResult:
-        params = {name: getattr(self, name) for name in self._fitted_params}
-        estimation = Estimation(params, points.shape[1])
-        fitted = self._runs if _same_problem(params, self._fitted_params) else {}
-        estimation.noiseless = bool(fitted) and not np.any(self.noise_variance_ > 0)
-        return estimation.finish(estimation.start(points, fitted), shape)
+        if not self._calibration:
+            designs = [cast(Design, run.design) for run in self._runs.values()]
+            self._calibration += self._points.stack([design.calibration() for design in designs])
+        return self._calibration
 
     def _pilots(self) -> Iterator[tuple[Array, Array, float, list[Analysis]]]:
         """Yield, for the optimizer, each fitted point with its steps, noise and searches."""
-        if not self.__sklearn_is_fitted__():
-            return
-        if _same_problem(self.get_params(deep=False), self._fitted_params):
+        if self.__sklearn_is_fitted__() and self._outputs.count == 1 and self._has_fresh_pilots():
             steps, noise = (np.atleast_2d(a) for a in (self.delta_, self.noise_variance_))
             for row, run in enumerate(self._runs.values()):
                 # Under common random numbers, the noise of one call has not been measured.
                 variance = float(np.nanmax(noise[row], initial=0)) * (not self.crn)
-                yield self._points[row], steps[row], variance, cast(Design, run.design).analyses()
+                yield run.region.x, steps[row], variance, cast(Design, run.design).analyses()
 
-    def _pilot_of(self, point: int, coordinate: int) -> tuple[Quotients, float, float]:
-        """Return one pilot's quotients, step and curvature, for the calibration plot."""
+    def _labels(self) -> Axes:
+        """Return those of the fitted attributes' axes."""
         check_is_fitted(self)
-        place = (point, coordinate)
-        for name, index, count in zip(
-            ("point", "coordinate"), place, self._points.shape, strict=True
-        ):
-            if index not in range(count):
-                raise ValueError(
-                    f"{name} must be a whole number from 0 to {count - 1}; got {index!r}."
-                )
-        design = cast(Design, list(self._runs.values())[point].design)
-        step, curvature = (np.atleast_2d(a)[place] for a in (self.delta_, self.curvature_))
-        return design.quotients(coordinate), float(step), float(curvature)
+        outputs = self._outputs.names or range(self._outputs.count)
+        return self._points.axes(outputs, self._points.dim)
 
-    def _read_points(self, X: Any, reset: bool) -> tuple[Array, tuple[int, ...]]:
-        """Return X as rows of float64, and the shape that results take."""
-        shape = None
-        if len(X.shape if hasattr(X, "shape") else np.asarray(X).shape) < 2:
-            shape, point = np.asarray(X).shape, as_point("X", X)
-            named = not reset and hasattr(self, "feature_names_in_") and hasattr(X, "to_frame")
-            X = X.to_frame().T if named else point[None, :]
-        rows = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
-        points = as_point("X", np.ravel(rows)).reshape(rows.shape)
-        return points, points.shape if shape is None else shape
-
-
-def _same_problem(now: dict[str, Any], then: dict[str, Any]) -> bool:
-    return all(
-        value is then[name]
-        or (np.isscalar(value) and np.isscalar(then[name]) and value == then[name])
-        for name, value in now.items()
-        if name not in _RUNNING_PARAMS
-    )
-
-
-def _true_gradients(y: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:
-    """Return `y` in the shape of the points, or None if it gives no gradients."""
-    if y is None:
-        return None
-    values = as_real_array("y", y)
-    if np.squeeze(values).shape == np.squeeze(np.empty(shape)).shape:
-        return as_point("y", values.ravel()).reshape(shape)
-    problem = f"y must hold the true gradients, of shape {shape}; got shape {values.shape}."
-    if values.shape != shape[:1]:
-        raise ValueError(problem)
-    # scikit-learn's tools hand one target per row to any estimator, which must put up with it.
-    warn(f"{problem} It is ignored, and the score is against an estimated reference.", UserWarning)
-    return None
+    def _pilot_of(self, point: int, output: int, coordinate: int) -> tuple[Quotients, float, float]:
+        """Return one pilot's quotients, step and curvature, for the calibration plot."""
+        design, shape = (
+            list(self._runs.values())[point].design,
+            (len(self._runs), -1, self._points.dim),
+        )
+        place = point, output, coordinate
+        step, curvature = (np.reshape(a, shape)[place] for a in (self.delta_, self.curvature_))
+        return cast(Design, design).quotients(coordinate, output), float(step), float(curvature)

@@ -3,52 +3,75 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from pcgrad._evaluation import Outputs
 from pcgrad._gradient.driver import PointRun
+from pcgrad._typing import Array
 from pcgrad._warnings import warn
 
 
-def remarks(runs: Sequence[PointRun]) -> dict[str, str]:
+def remarks(runs: Sequence[PointRun], outputs: Outputs) -> dict[str, str]:
     """Return what is worth a warning, by kind."""
     found = {}
     for run in runs:
         edge, constant, rough = run.design.findings()
         if np.isfinite(edge).any():
-            index = int(np.nanargmin(edge))
+            subject, step, index = _least(edge, outputs)
             found["failures"] = (
-                f"func failed at a distance of {edge[index]:.3g} in coordinate {index}, which is "
+                f"{subject} failed at a distance of {step:.3g} in coordinate {index}, which is "
                 "taken as the edge of its domain. Pass bounds to keep the calls inside it."
             )
         if np.isfinite(rough).any():
-            index = int(np.nanargmin(rough))
+            subject, step, index = _least(rough, outputs)
             found["rough"] = (
-                "func is deterministic but rough, as from a solver's tolerance, fixed draws or "
-                "rounding, so the gradient is that of its trend. For the local slope between its "
-                f"jumps and kinks, set max_step well below {rough[index]:.2g}, the step at which "
-                f"they show in coordinate {index}."
+                f"{subject} is deterministic but rough, as from a solver's tolerance, fixed draws "
+                "or rounding, so its derivatives are those of its trend. For the local slope "
+                f"between its jumps and kinks, set max_step well below {step:.2g}, the step at "
+                f"which they show in coordinate {index}."
             )
         # A fixed coordinate has NaN, and no say.
         if 1 in constant and 0 not in constant:
             found["constant"] = (
                 "func returned the same value at every point tried, so it looks constant and its "
-                "gradient is given as 0. If it varies only rarely or over long distances, raise "
-                "budget or x_scale."
+                "derivatives are given as 0. If it varies only rarely or over long distances, "
+                "raise budget or x_scale."
             )
     failed = sum(run.n_failed for run in runs)
     if any(run.faults for run in runs) or (failed and "failures" not in found):
         found["failures"] = (
-            f"{failed} of {sum(run.nfev for run in runs)} calls of func have failed, by NaN, inf "
-            "or an exception, and their pairs are dropped; n_failed has the final count. The "
-            "gradient is biased if failure depends on the outcome. " + found.get("failures", "")
+            f"{failed} of {sum(run.nfev for run in runs)} calls of func have failed"
+            f"{' in some output' * (outputs.count > 1)}, by NaN, inf or an exception, and their "
+            "pairs are dropped; n_failed has the final count. The result is biased if failure "
+            "depends on the outcome. " + found.get("failures", "")
         ).strip()
     return found
 
 
-def report(runs: Sequence[PointRun], said: set[str]) -> None:
+def report(runs: Sequence[PointRun], outputs: Outputs, said: set[str]) -> None:
     """Warn once of all whose kind is not in `said`, and add to that."""
-    news = {kind: text for kind, text in remarks(runs).items() if kind not in said}
+    news = {kind: text for kind, text in remarks(runs, outputs).items() if kind not in said}
     said.update(news)
     if news:
         warn(" ".join(news.values()))
+
+
+def report_shortfall(result: Any, budget: int) -> None:
+    """Warn if a result has missed its tolerance."""
+    if result.converged is False:
+        cure = "No budget would meet it: it is below the round-off, or a derivative is zero."
+        if result.required_budget is not None:
+            cure = f"A budget of about {result.required_budget:,} calls should meet it."
+        warn(
+            f"The tolerance was not met within the budget of {budget:,} calls. {cure} A derivative "
+            "near zero needs atol."
+        )
+
+
+def _least(steps: Array, outputs: Outputs) -> tuple[str, float, int]:
+    """Return who has the narrowest of `steps`, that step, and its coordinate."""
+    output, index = map(int, np.unravel_index(np.nanargmin(steps), steps.shape))
+    name = (outputs.names or range(len(steps)))[output]
+    return f"Output {name!r} of func" if len(steps) > 1 else "func", steps[output, index], index

@@ -1,36 +1,98 @@
-"""The result of a gradient estimate."""
+"""The results of the estimators."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 from scipy.special import stdtrit
 
+from pcgrad._gradient import table
 from pcgrad._typing import Array
 from pcgrad._validation import check_between
 
-# Longer arrays are abbreviated in a repr, so that it fits a screen.
-_SHOWN_VALUES = 12
+
+def half_width(stderr: Array, bias: Array, dof: Array, level: float) -> Array:
+    """Return half the length of an interval that allows for noise and for bias."""
+    quantile = stdtrit(dof, (1 + check_between("level", level, 0, 1)) / 2)
+    return np.asarray(quantile * np.hypot(stderr, bias))
 
 
-def brief(values: ArrayLike, digits: int = 4) -> str:
-    """Return a short, one-line rendering of an array, with `digits` significant digits."""
-    text = np.array2string(
-        np.asarray(values),
-        separator=", ",
-        threshold=_SHOWN_VALUES,
-        formatter={"float_kind": lambda value: f"{value:.{digits}g}"},
-    )
-    return " ".join(text.split())
+class _Derivatives:
+    """What both results can do."""
+
+    stderr: Array
+    bias: Array
+    nfev: int
+    n_failed: int
+    converged: bool | None
+    required_budget: int | None
+    _dof: Array
+    _axes: table.Axes
+
+    def __post_init__(self) -> None:
+        for values in self._columns().values():
+            if isinstance(values, np.ndarray):
+                values.setflags(write=False)
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Return ``(low, high)`` for each derivative, allowing for noise and for bias.
+
+        Parameters
+        ----------
+        level : float in (0, 1)
+            The chance that an interval holds its derivative. It applies to each on its own.
+        """
+        estimate, half = self._columns()["estimate"], self._half_width(level)
+        return estimate - half, estimate + half
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas DataFrame with a row for each derivative.
+
+        The first columns say which it is: ``point`` and ``output`` if there are several, ``input``,
+        and for a Hessian ``second_input``. They hold names where there were any, and else numbers
+        from 0. Then come ``estimate``, ``stderr``, ``bias``, a gradient's ``step``, and the ends
+        ``low`` and ``high`` of the interval at `level`.
+        """
+        low, high = self.confidence_interval(level)
+        return table.frame(self._axes, {**self._columns(), "low": low, "high": high})
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        convert: Any = np.asarray if copy is False else np.array
+        return np.asarray(convert(self._columns()["estimate"], dtype=dtype))
+
+    def __repr__(self) -> str:
+        return table.as_text(self._caption(), self._cells())
+
+    def _repr_html_(self) -> str:
+        return table.as_html(self._caption(), self._cells())
+
+    def _columns(self) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def _half_width(self, level: float) -> Array:
+        return half_width(self.stderr, self.bias, self._dof, level)
+
+    def _cells(self) -> list[list[str]]:
+        return table.cells(self._axes, self._columns()["estimate"], *self.confidence_interval())
+
+    def _caption(self) -> str:
+        facts = f"nfev={self.nfev}, n_failed={self.n_failed}"
+        if self.converged is not None:
+            facts += f", converged={self.converged}"
+        if self.required_budget is not None:
+            facts += f", required_budget={self.required_budget}"
+        return f"{type(self).__name__}({facts})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GradientResult:
-    """A gradient with its errors. The arrays are read-only and shaped like the points.
+class GradientResult(_Derivatives):
+    """A gradient or a Jacobian with its errors. It prints as a table.
 
-    ``np.asarray(result)`` is the gradient.
+    The arrays are read-only and shaped like the points. With k outputs their shape is (k, p) for one
+    point, and (m, k, p) for rows of points. ``np.asarray(result)`` is the gradient.
 
     Attributes
     ----------
@@ -45,7 +107,11 @@ class GradientResult:
     nfev : int
         Calls made for these points, pilots included.
     n_failed : int
-        Calls among them that gave no finite value. Their pairs were dropped.
+        Calls among them in which an output was not finite. That output's pairs were dropped.
+    converged : bool or None
+        Whether `rtol` and `atol` were met; None if there were none.
+    required_budget : int or None
+        If they were not, about the budget that would meet them; None if there is no telling.
     """
 
     gradient: Array
@@ -54,33 +120,46 @@ class GradientResult:
     step: Array
     nfev: int
     n_failed: int
+    converged: bool | None = None
+    required_budget: int | None = None
     _dof: Array = field(kw_only=True)
+    _axes: table.Axes = field(kw_only=True)
 
-    def __post_init__(self) -> None:
-        for values in (self.gradient, self.stderr, self.bias, self.step):
-            if isinstance(values, np.ndarray):
-                values.setflags(write=False)
+    def _columns(self) -> dict[str, Array]:
+        errors = {"stderr": self.stderr, "bias": self.bias}
+        return {"estimate": self.gradient, **errors, "step": self.step}
 
-    def confidence_interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Return ``(low, high)`` for each partial derivative, allowing for noise and for bias.
 
-        Parameters
-        ----------
-        level : float in (0, 1)
-            The chance that an interval holds its derivative. It applies to each on its own.
-        """
-        quantile = stdtrit(self._dof, (1 + check_between("level", level, 0, 1)) / 2)
-        half_width = quantile * np.hypot(self.stderr, self.bias)
-        return self.gradient - half_width, self.gradient + half_width
+@dataclass(frozen=True, eq=False, repr=False)
+class HessianResult(_Derivatives):
+    """Second derivatives with their errors. It prints as a table.
 
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        if copy is False:
-            return np.asarray(self.gradient, dtype=dtype)
-        return np.array(self.gradient, dtype=dtype)
+    The arrays are read-only and symmetric, of shape (p, p), or (p,) for the diagonal alone. Rows of
+    points add a first axis. ``np.asarray(result)`` is the Hessian.
 
-    def __repr__(self) -> str:
-        return (
-            f"GradientResult(gradient={brief(self.gradient, 6)}, stderr={brief(self.stderr, 2)}, "
-            f"bias={brief(self.bias, 2)}, step={brief(self.step, 2)}, nfev={self.nfev}, "
-            f"n_failed={self.n_failed})"
-        )
+    Attributes
+    ----------
+    hessian : ndarray
+        The estimate.
+    stderr, bias : ndarray
+    nfev, n_failed : int
+    converged : bool or None
+    required_budget : int or None
+        As in `GradientResult`. A tolerance applies to the second derivatives only.
+    gradient : GradientResult
+        The first derivatives, from the same calls.
+    """
+
+    hessian: Array
+    stderr: Array
+    bias: Array
+    nfev: int
+    n_failed: int
+    gradient: GradientResult
+    converged: bool | None = None
+    required_budget: int | None = None
+    _dof: Array = field(kw_only=True)
+    _axes: table.Axes = field(kw_only=True)
+
+    def _columns(self) -> dict[str, Array]:
+        return {"estimate": self.hessian, "stderr": self.stderr, "bias": self.bias}

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from pcgrad._evaluation import without_missing
 from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session
-from pcgrad._optimizer.storage import checkpoint
+from pcgrad._optimizer.storage import checkpoint, files
 from pcgrad._typing import Array, Indices, RandomStateLike
-from pcgrad._validation import as_real_array, root_entropy
+from pcgrad._validation import as_path, as_real_array, root_entropy
 from pcgrad._warnings import warn
 
 
@@ -27,7 +28,7 @@ class PCSPSAOptimizer:
     ----------
     x0 : array_like of shape (p,)
         The start.
-    bounds, maxfev, maxiter, tol, estimator, x_scale, min_step, max_step, random_state
+    bounds, maxfev, maxiter, tol, estimator, x_scale, min_step, max_step, batch_size, random_state
         As for `PCSPSA`.
     crn : bool, default=False
         Promise to evaluate rows ``2i`` and ``2i + 1`` of each batch with the same random numbers,
@@ -60,10 +61,11 @@ class PCSPSAOptimizer:
         min_step: ArrayLike | None = None,
         max_step: ArrayLike | None = None,
         crn: bool = False,
+        batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
         problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
-        limits = Limits.from_options(maxfev, maxiter, tol, problem.dim)
+        limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
         start = fitted_start(estimator, problem)
         self._session = Session.start(problem, limits, root_entropy(random_state), start)
 
@@ -111,7 +113,7 @@ class PCSPSAOptimizer:
                 "No points are waiting for values: call ask() before each tell(), and tell each "
                 "batch once."
             )
-        told = as_real_array("values", values)
+        told = as_real_array("values", without_missing(values))
         if self._session.stale:
             self._session.discard(told.size)
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
@@ -131,13 +133,14 @@ class PCSPSAOptimizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to `path`, atomically. It may be called between ask and tell."""
-        checkpoint.write(path, self._session.snapshot())
+        with files.locked(target := as_path("path", path)):
+            checkpoint.write(target, self._session.snapshot())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> PCSPSAOptimizer:
         """Return the optimizer in a file from `save`, or from the `checkpoint` of `PCSPSA`."""
         optimizer = cls.__new__(cls)
-        optimizer._session = Session(checkpoint.read(path))
+        optimizer._session = Session(checkpoint.read(as_path("path", path)))
         return optimizer
 
     def __repr__(self) -> str:

@@ -22,7 +22,7 @@ from pcgrad._optimizer.models.interface import COUPLED_POWER, Advice, Question
 from pcgrad._optimizer.models.pairs import Pairs
 from pcgrad._optimizer.models.polynomial_model import MOST_DIMENSIONS, PolynomialModel
 from pcgrad._optimizer.models.secant_model import SecantModel
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.rise import Rise
 from pcgrad._typing import Array
 
@@ -98,10 +98,12 @@ class Descent:
         """Return a descent that can go on without changing this one."""
         return replace(self, model=copy.copy(self.model), frame=copy.copy(self.frame))
 
-    def lay_out(self, problem: Problem, total: int, left: int, rng: np.random.Generator) -> Layout:
-        """Choose the next round, given the pairs in the whole budget and those `left` of it."""
-        pairs = round_size(problem.dim, total, left, self.settled_pairs, self.faint)
-        plan = plan_round(problem, self.model, self.frame.step, pairs, total)
+    def lay_out(
+        self, problem: Problem, limits: Limits, left: int, rng: np.random.Generator
+    ) -> Layout:
+        """Choose the next round, given the pairs that are `left`."""
+        pairs = round_size(problem, limits, left, self.settled_pairs, self.faint)
+        plan = plan_round(problem, self.model, self.frame.step, pairs, limits)
         probes = self.model.probes(problem, self.trial, self.frame.shape, plan, rng)
         return Layout(plan, *probes, self.reference.point)
 

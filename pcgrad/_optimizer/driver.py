@@ -10,36 +10,37 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._evaluation import Evaluator, Progress
+from pcgrad._evaluation import ANY_ERROR, Batch, Evaluator, Progress, attach_partial_result
 from pcgrad._optimizer import result
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session
 from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.storage import checkpoint
 from pcgrad._optimizer.tally import Ending
-from pcgrad._typing import Array, RandomStateLike
-from pcgrad._validation import DOMAIN_ERRORS, root_entropy
+from pcgrad._typing import Array, Indices, Mask
+from pcgrad._validation import DOMAIN_ERRORS
 
 
 def open_session(
     problem: Problem,
     limits: Limits,
-    random_state: RandomStateLike,
+    entropy: int,
+    seeded: bool,
     path: Path | None,
     start: Start | None,
 ) -> Session:
-    """Resume the run at `path` if there is one, and else start one."""
-    entropy = root_entropy(random_state)
+    """Resume the run at `path` if there is one, and else start one.
+
+    If it is `seeded`, the user has chosen the `entropy`, and a resumed run must have the same.
+    """
     if path is None or not path.exists():
-        if path is not None and not path.parent.is_dir():
-            raise FileNotFoundError(f"checkpoint needs the folder {str(path.parent)!r}: create it.")
         session = Session.start(problem, limits, entropy, start)
         # A path that cannot be written must fail before any call is spent.
         _save(session, path)
         return session
     session = Session(checkpoint.read(path))
     unlike = checkpoint.differences(session.problem, problem)
-    if isinstance(random_state, int | np.integer) and entropy != session.tally.entropy:
+    if seeded and entropy != session.tally.entropy:
         unlike.append("random_state")
     if limits.maxfev < session.limits.maxfev:
         unlike.append(f"maxfev (it was {session.limits.maxfev}, and may only grow)")
@@ -64,9 +65,8 @@ def drive(
     try:
         return _loop(session, evaluate, progress, callback, path)
     except BaseException as error:
-        error.partial_result = session.result()  # type: ignore[attr-defined]
         resume = "" if path is None else f" The same call resumes from {str(path)!r}."
-        error.add_note(f"The result so far is this exception's attribute partial_result.{resume}")
+        attach_partial_result(error, session.result(), resume)
         raise
 
 
@@ -95,7 +95,7 @@ def _loop(
     return session.result()
 
 
-def _evaluate(session: Session, evaluate: Evaluator) -> tuple[Array, int, Exception | None]:
+def _evaluate(session: Session, evaluate: Evaluator) -> tuple[Array, int, BaseException | None]:
     """Return the next batch's values, the calls spent beside it, and an exception let pass.
 
     The probes' width is our choice, so one that leaves func's domain must not end the run. An
@@ -105,8 +105,9 @@ def _evaluate(session: Session, evaluate: Evaluator) -> tuple[Array, int, Except
     searching, function = run.search is not None, evaluate.function
     # A vectorized function fails as a whole, which hides the probe that is at fault.
     probing = np.any(points != centre, axis=1) & (not function.vectorized)
-    values = evaluate(points, run.seed("noise"), streams=session.streams(), tolerated=probing)
-    error = evaluate.last_error
+    streams = session.streams() if function.crn else None
+    batch = evaluate(_batch(points, run.seed("noise"), streams, probing))
+    values, error = batch.values[:, 0], batch.error
     if error is None or function.skips_errors:
         return values, 0, error
     suspects = points[np.isnan(values) & probing]
@@ -114,12 +115,18 @@ def _evaluate(session: Session, evaluate: Evaluator) -> tuple[Array, int, Except
         raise error
     if session.tally.nfev + len(points) + 2 > session.limits.maxfev:
         raise error
-    again = evaluate(
-        np.array([suspects[0], centre]), run.seed("retry"), streams=np.arange(2), tolerated=True
-    )
-    if evaluate.last_error is None or not np.isnan(again[0]) or np.isnan(again[1]):
+    retry = _batch(np.array([suspects[0], centre]), run.seed("retry"), None, np.ones(2, dtype=bool))
+    failed = np.isnan(evaluate(retry).values[:, 0])
+    if retry.error is None or failed.tolist() != [True, False]:
         raise error
-    return values, len(again), error
+    return values, len(failed), error
+
+
+def _batch(
+    points: Array, seed: np.random.SeedSequence, streams: Indices | None, probing: Mask
+) -> Batch:
+    sources = [(np.random.PCG64(seed), len(points) if streams is None else int(streams.max()) + 1)]
+    return Batch(points, sources, streams, ANY_ERROR * probing, quiet=bool(probing.any()))
 
 
 def _call_back(callback: Callable[..., Any], session: Session) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pcgrad._calibration.signs import order_at_least
 from pcgrad._optimizer.models.interface import Plan
 from pcgrad._optimizer.models.polynomial_model import PolynomialModel
 from pcgrad._optimizer.models.secant_model import SecantModel
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._typing import Array, Indices
 
 # A larger budget sets the pace no differently: it may only be there to let `tol` end the run.
@@ -54,19 +54,23 @@ class Layout:
         if not plan.references:
             pairs[: plan.centres, 1] = self.reference
         pairs = np.concatenate([pairs, np.tile(self.reference, (plan.references, 2, 1))])
-        return np.tile(box.clip(pairs[self._order].reshape(-1, dim)), (plan.repeats, 1))
+        points = box.clip(pairs[self._order].reshape(-1, dim))
+        return np.resize(points, (2 * plan.pairs, dim))
 
     def streams(self) -> Indices | None:
         """Return a number for each point's stream, or None without common random numbers."""
         if self.plan.references:
             return None
-        offsets = np.arange(self.plan.repeats)[:, None] * (self.groups.max() + 1)
-        return np.repeat(offsets + self.groups[self._order], 2)
+        offsets = np.arange(self.plan.repeats + 1)[:, None] * (self.groups.max() + 1)
+        numbers = (offsets + self.groups[self._order]).ravel()[: self.plan.pairs]
+        return np.repeat(np.unique(numbers, return_inverse=True)[1], 2)
 
     def read(self, pairs: Array) -> tuple[Array, Array]:
         """Return the values of the distinct pairs and at the reference: (repeats, pairs, 2)."""
         plan = self.plan
-        values = pairs.reshape(plan.repeats, -1, 2)[:, np.argsort(self._order)]
+        values = pairs[: len(pairs) - plan.spare].reshape(plan.repeats, -1, 2)[
+            :, np.argsort(self._order)
+        ]
         if plan.references:
             return values[:, : -plan.references], values[:, -plan.references :]
         at_reference = values[:, : plan.centres, [1, 1]]
@@ -81,21 +85,29 @@ class Layout:
         return np.argsort(times, kind="stable")
 
 
-def round_size(dim: int, total: int, left: int, settled: int, faint: bool) -> int:
-    """Return the pairs of the next round, from those in all, `left`, and spent while `settled`."""
-    usual = max(_USUAL_PAIRS, math.ceil(_PER_BLOCK * order_at_least(dim + 1)))
+def round_size(problem: Problem, limits: Limits, left: int, settled: int, faint: bool) -> int:
+    """Return the pairs of the next round, from those `left` and those spent while `settled`."""
+    total, whole = limits.maxfev // 2, limits.whole_pairs
+    usual = max(_USUAL_PAIRS, math.ceil(_PER_BLOCK * order_at_least(problem.dim + 1)))
     grown = max(min(_EARLY_GROWTH * settled, _EARLY_PAIRS), _LATE_GROWTH * settled)
     pairs = max(min(usual, total // _LEAST_ROUNDS), LEAST_PAIRS, int(grown))
     if faint:
         pairs = max(pairs, int(_FAINT_SHARE * min(total, AMPLE_PAIRS)))
-    return left if left < pairs + max(LEAST_PAIRS, pairs // 4) else pairs
+    pairs = max(round(pairs / whole) * whole, least_round(limits))
+    pairs = left if left < pairs + max(LEAST_PAIRS, pairs // 4) else pairs
+    return max(min(pairs, problem.batch_pairs) // whole * whole, least_round(limits))
+
+
+def least_round(limits: Limits) -> int:
+    """Return the pairs of the smallest round."""
+    return LEAST_PAIRS + -LEAST_PAIRS % limits.whole_pairs
 
 
 def plan_round(
-    problem: Problem, model: PolynomialModel | SecantModel, step: float, pairs: int, total: int
+    problem: Problem, model: PolynomialModel | SecantModel, step: float, pairs: int, limits: Limits
 ) -> Plan:
     """Divide at most `pairs` among the centre, the pilot and the deployment."""
-    pairs = min(pairs, problem.batch_pairs)
+    total = limits.maxfev // 2
     # Under common random numbers such a pair is one observation, and a spread needs two.
     centres = max(round(_CENTRE_SHARES[problem.crn] * pairs), 1 + problem.crn)
     pilot, deployed, repeats = model.divide(problem, pairs - centres * (2 - problem.crn), total)
@@ -106,6 +118,9 @@ def plan_round(
         steps = steps[[0, -1]]
     directions = max(pilot // len(steps), 1)
     room = pairs // repeats - centres - references - directions * len(steps)
-    return Plan(
+    plan = Plan(
         centres, references, steps / steps[0], directions, step, min(deployed, room), repeats
     )
+    # What it takes to fill the last batch goes to the centre, as far as it divides evenly.
+    more, spare = divmod(-plan.pairs % limits.whole_pairs, repeats)
+    return replace(plan, centres=centres + more, spare=spare)

@@ -17,9 +17,11 @@ from pcgrad._calibration.region import Region
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
-    check_between,
+    check_batch_size,
     check_count,
+    check_dimension,
     check_flag,
+    check_tolerance,
     per_coordinate,
     step_limits,
 )
@@ -31,6 +33,8 @@ LEAST_CALLS = 20
 _DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
 # A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
 _BATCH_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 64
+# Those pairs, in the copies that a round makes of them, then fit in two gigabytes.
+MOST_COORDINATES = 200_000
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Problem:
     ) -> Problem:
         """Check the user's options."""
         start = as_point("x0", x0)
+        check_dimension("x0", start.size, MOST_COORDINATES)
         box = Box.from_bounds(bounds, start.size)
         if np.any(box.clip(start) != start):
             # Not an error, since basinhopping hops without regard to the bounds.
@@ -127,19 +132,28 @@ class Problem:
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop."""
+    """When to stop, and how many calls can run at once."""
 
     maxfev: int
     maxiter: int | None
     tol: float | None
+    batch_size: int = 1
+
+    @property
+    def whole_pairs(self) -> int:
+        """The fewest pairs that fill whole batches."""
+        return math.lcm(self.batch_size, 2) // 2
 
     @classmethod
-    def from_options(cls, maxfev: object, maxiter: object, tol: object, dim: int) -> Limits:
+    def from_options(
+        cls, maxfev: object, maxiter: object, tol: object, batch_size: object, dim: int
+    ) -> Limits:
         """Check the user's options."""
         if maxfev is None:
             maxfev = max(_DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE * dim)
         return cls(
             check_count("maxfev", maxfev, LEAST_CALLS),
             None if maxiter is None else check_count("maxiter", maxiter),
-            None if tol is None or tol == 0 else check_between("tol", tol, 0, math.inf, "[0, inf)"),
+            check_tolerance("tol", tol) or None,
+            check_batch_size(batch_size),
         )

@@ -6,12 +6,14 @@ it was told are enough to rebuild it.
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from pcgrad._calibration.account import Account, settle
 from pcgrad._calibration.requests import Request
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.scale_search import search
@@ -32,6 +34,9 @@ class Replay:
     at_origin: Array = field(default_factory=lambda: np.empty((0, 2)))
     # Batches in a row in which every call failed.
     losses: int = 0
+    # The size that its batches are multiples of, and the calls that it may take to that end.
+    batch_size: int = 1
+    calls: float = math.inf
     _running: _Running | None = field(default=None, init=False)
 
     def points(self, problem: Problem) -> Array:
@@ -63,7 +68,8 @@ class _Running:
 
     def __init__(self, problem: Problem, saved: Replay) -> None:
         rng = np.random.default_rng(saved.seed)
-        self._rounds = search(problem, saved.origin, saved.pairs, rng)
+        self._account = Account(saved.calls, batch_size=saved.batch_size)
+        self._rounds = search(problem, saved.origin, saved.pairs, self._account, rng)
         self._problem = problem
         self._waiting: deque[tuple[Request, int, int]] = deque()
         self.result: Start | None = None
@@ -78,14 +84,15 @@ class _Running:
         self.batches += 1
         for request, first, last in self._pieces:
             own, values = values[: last - first], values[last - first :]
-            request.record(first, own[:, 0], own[:, 1])
+            request.record(first, own[..., None])
         self._prepare()
 
     def _prepare(self) -> None:
         room = most = self._problem.batch_pairs
         try:
             while not self._waiting:
-                for request in next(self._rounds):
+                settle([(self._account, requests := next(self._rounds))])
+                for request in requests:
                     ends = [*range(0, request.pairs, most), request.pairs]
                     self._waiting += zip([request] * len(ends), ends, ends[1:], strict=False)
         except StopIteration as stop:

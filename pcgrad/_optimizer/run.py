@@ -13,7 +13,7 @@ from pcgrad._calibration.running_noise import RunningNoise, independent, is_disc
 from pcgrad._optimizer import answer
 from pcgrad._optimizer.descent import PATIENCE, Descent
 from pcgrad._optimizer.forbidden import Forbidden
-from pcgrad._optimizer.layout import LEAST_PAIRS, Layout
+from pcgrad._optimizer.layout import Layout, least_round
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.replay import Replay
 from pcgrad._optimizer.scale_search import search_pairs
@@ -28,6 +28,9 @@ _MOST_VALUE = 1e60
 _ESCAPED = 1e12
 # Failures are judged by their share once there have been this many.
 _ENOUGH_FAILURES = 100
+
+# Full batches may take a search to this share of the calls. A run of fewer batches has none.
+_SEARCH_ROOM, _LEAST_BATCHES = 0.45, 12
 
 _PURPOSES = ("directions", "noise", "retry")
 
@@ -68,8 +71,11 @@ class Run:
             self.unit = _unit(np.sqrt([start.noise.variance]))
             noise = start.noise.scaled(self.unit or 1.0)
             self._descend(problem, limits, replace(start, noise=noise))
-        elif problem.design.delta1 is None and pairs:
+        elif problem.design.delta1 is None and pairs and self._has_room_to_search(limits):
             self.search = Replay(origin, pairs, int(self.seed("directions").generate_state(1)[0]))
+            if limits.batch_size > 1:
+                left = limits.maxfev - self.tally.nfev
+                self.search.batch_size, self.search.calls = limits.batch_size, _SEARCH_ROOM * left
         else:
             self._descend(problem, limits, Start.unsearched(self.warp.apply(problem)))
         self._check_budget(problem, limits)
@@ -102,9 +108,7 @@ class Run:
             return Batch(self.search.points(problem))
         assert self.descent is not None
         rng, inner = np.random.default_rng(self.seed("directions")), self.warp.apply(problem)
-        layout = self.descent.lay_out(
-            inner, limits.maxfev // 2, self._pairs_left(problem, limits), rng
-        )
+        layout = self.descent.lay_out(inner, limits, self._pairs_left(problem, limits), rng)
         return Batch(self._to_x(problem, layout.points(inner.box)), layout.streams(), layout)
 
     def absorb(self, problem: Problem, limits: Limits, batch: Batch, values: Array) -> None:
@@ -131,7 +135,7 @@ class Run:
 
     def reopen(self, problem: Problem, limits: Limits) -> None:
         """Take up the rounds again, if `limits` leave room for one."""
-        if problem.dim and self._pairs_left(problem, limits) >= LEAST_PAIRS:
+        if problem.dim and self._pairs_left(problem, limits) >= least_round(limits):
             self.tally.ending, self.tally.finished = None, False
             if self.descent is None:
                 self.begin(problem, limits)
@@ -139,6 +143,9 @@ class Run:
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""
         return self.descent is not None and self.descent.is_escaping(self.warp.apply(problem))
+
+    def _has_room_to_search(self, limits: Limits) -> bool:
+        return limits.maxfev - self.tally.nfev >= _LEAST_BATCHES * 2 * limits.whole_pairs
 
     def _to_x(self, problem: Problem, points: Array) -> Array:
         return problem.box.clip(self.warp.to_x(points))
@@ -152,7 +159,9 @@ class Run:
     def _check_budget(self, problem: Problem, limits: Limits) -> None:
         if self.tally.ending is not None:
             return
-        needed = LEAST_PAIRS if self.search is None else len(self.search.points(problem)) // 2
+        needed = (
+            least_round(limits) if self.search is None else len(self.search.points(problem)) // 2
+        )
         if self._pairs_left(problem, limits) < needed:
             self.tally.ending = Ending.DIVERGED if self.is_escaping(problem) else Ending.BUDGET
             self.tally.finished, self.search = self.tally.nfev + 2 > limits.maxfev, None
@@ -162,7 +171,10 @@ class Run:
         return answer.final_pairs(problem, budget, proven)
 
     def _pairs_left(self, problem: Problem, limits: Limits) -> int:
-        return (limits.maxfev - self.tally.nfev) // 2 - self._reserve(problem, limits.maxfev)
+        left = (limits.maxfev - self.tally.nfev) // 2
+        # Whole batches come as near to the reserve as they can, but leave some of it.
+        slack = min(limits.whole_pairs, reserve := self._reserve(problem, limits.maxfev)) // 2
+        return left - reserve + slack
 
     def _final_pairs(self, problem: Problem, limits: Limits) -> int:
         pairs = (limits.maxfev - self.tally.nfev) // 2

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from pcgrad._calibration.account import Account
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
 from pcgrad._calibration.centre import Centre
@@ -37,14 +40,16 @@ def search_pairs(pairs: int) -> int:
     return max(share, LEAST_SEARCH) * (pairs >= _LEAST_SEARCHED)
 
 
-def search(problem: Problem, origin: Array, pairs: int, rng: np.random.Generator) -> Asking[Start]:
+def search(
+    problem: Problem, origin: Array, pairs: int, account: Account, rng: np.random.Generator
+) -> Asking[Start]:
     """Search around `origin`, with about `pairs` pairs."""
-    centre = Centre(Warp.plain(origin).apply(problem).region)
+    centre = Centre(replace(Warp.plain(origin).apply(problem).region, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
     warp = yield from find_poles(problem, origin, centre, max(centres, _LEAST_POLE_PAIRS))
     inner, pairs = warp.apply(problem), pairs - centres
-    centre.x = inner.x0
+    centre.region = replace(inner.region, account=account)
     directions = _directions(inner, centre, pairs // USUAL_PAIRS, rng)
     share = max(pairs // len(directions), LEAST_SEARCH)
     calibrator = Calibrator(directions, (share + 1) * len(directions) + 2, inner.design)
@@ -83,10 +88,11 @@ class _Warped(Request):
 
     def __init__(self, request: Request, warp: Warp) -> None:
         super().__init__(request.pairs)
-        self._request, self._warp = request, warp
+        self._request, self._warp, self.elastic = request, warp, request.elastic
 
     def points(self, start: int, stop: int) -> Array:
+        self._request.pairs = self.pairs
         return self._warp.to_x(self._request.points(start, stop))
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        self._request.record(start, plus, minus)
+    def record(self, start: int, values: Array) -> None:
+        self._request.record(start, values)

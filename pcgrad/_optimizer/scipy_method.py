@@ -6,19 +6,23 @@ import difflib
 import inspect
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
-from pathlib import Path
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
-from pcgrad._evaluation import Evaluator, Progress, UserFunction
+from pcgrad._box import Box, reusable
+from pcgrad._evaluation import Evaluator, Outputs, Progress, UserFunction, seeded_journal
 from pcgrad._optimizer.driver import drive, open_session
 from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.storage.files import locked
 from pcgrad._typing import RandomStateLike
-from pcgrad._validation import check_flag
+from pcgrad._validation import as_path, as_point, check_flag
 from pcgrad._warnings import warn
 
 # Names that other optimizers, and the estimator, give to our options.
@@ -42,9 +46,11 @@ def PCSPSA(
     vectorized: bool = False,
     crn: bool = False,
     n_jobs: int | None = None,
+    batch_size: int | None = None,
     on_error: str = "raise",
     random_state: RandomStateLike = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    journal: str | os.PathLike[str] | None = None,
     disp: bool = False,
     **others: Any,
 ) -> Any:
@@ -88,12 +94,16 @@ def PCSPSA(
         Common random numbers: points that are compared get the same stream. It needs `rng`.
     n_jobs : int, optional
         The number of joblib workers.
+    batch_size : int, optional
+        The calls that can run at once. Batches then come in multiples of it, the last aside.
     on_error : {"raise", "skip"}, default="raise"
         Whether an exception in `fun` ends the run or counts as a failed call, as NaN does.
     random_state : int or numpy.random.Generator, optional
         Seeds the directions and the generators that `fun` gets.
     checkpoint : path, optional
         A file that is rewritten after every batch. If it exists, the run resumes from it.
+    journal : path, optional
+        A JSON Lines file that gets each call as it ends. The same command again reuses them.
     disp : bool, default=False
         Show a progress bar.
     **others
@@ -132,6 +142,7 @@ def PCSPSA(
     >>> np.allclose(result.x, [1, -2], atol=0.1), result.nfev
     (True, 500)
     """
+    bounds = reusable(bounds)
     if fun is None and x0 is None:
         given = {name: value for name, value in locals().items() if name in _OPTIONS}
         return partial(_preconfigured, {"args": args, **given, **_known(others)})
@@ -140,14 +151,27 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
     problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
-    limits = Limits.from_options(maxfev, maxiter, tol, problem.dim)
-    path = None if checkpoint is None else Path(checkpoint)
-    session = open_session(problem, limits, random_state, path, fitted_start(estimator, problem))
-    bar = Progress(check_flag("disp", disp), limits.maxfev, "PCSPSA", session.tally.nfev)
-    with bar, Evaluator(function, n_jobs, bar) as evaluate:
-        return drive(session, evaluate, bar, callback, path)
+    outputs = Outputs(1, fixed="PCSPSA minimises one: reduce them to a scalar.")
+    function = UserFunction(
+        fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error, outputs=outputs
+    )
+    limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
+    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    book, entropy = seeded_journal(journal, random_state)
+    if book is not None and book.path == path:
+        raise ValueError("journal and checkpoint must be two different files.")
+    shown, start = check_flag("disp", disp), fitted_start(estimator, problem)
+    with nullcontext() if path is None else locked(path):
+        seeded = isinstance(random_state, Integral)
+        session = open_session(problem, limits, entropy, seeded, path, start)
+        run = book and (session.tally.entropy, function.identity)
+        bar = Progress(shown, limits.maxfev, "PCSPSA", session.tally.nfev)
+        evaluate = Evaluator(
+            function, n_jobs, bar, journal=book, run=run, batch_size=limits.batch_size
+        )
+        with bar, evaluate:
+            return drive(session, evaluate, bar, callback, path)
 
 
 _OPTIONS = [
@@ -161,7 +185,13 @@ def _preconfigured(preset: dict[str, Any], /, *positional: Any, **options: Any) 
     """Call PCSPSA with `preset` in place of the options left unset, which scipy passes as None."""
     given = dict(zip(("fun", "x0", "args"), positional, strict=False)) | options
     unset = [k for k, v in given.items() if v is None or (isinstance(v, tuple) and not v)]
-    return PCSPSA(**(preset | {k: v for k, v in given.items() if k not in unset}))
+    given = {k: v for k, v in given.items() if k not in unset}
+    if preset["bounds"] is not None and {"bounds", "x0"} <= given.keys():
+        # A host such as Qiskit passes bounds of its own, which may be no limits at all.
+        dim = len(as_point("x0", given["x0"]))
+        box = Box.from_bounds(preset["bounds"], dim).within(Box.from_bounds(given["bounds"], dim))
+        given["bounds"] = np.column_stack([box.lower, box.upper])
+    return PCSPSA(**(preset | given))
 
 
 def _known(others: dict[str, Any]) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Session:
         """Return the point around which the next batch probes."""
         return self.problem.embed(self.run.centre(self._reduced), self.problem.x0)
 
-    def tell(self, values: Array, extra_calls: int = 0, error: Exception | None = None) -> None:
+    def tell(self, values: Array, extra_calls: int = 0, error: BaseException | None = None) -> None:
         """Take the batch's `values`, of which the NaN may be due to `error`.
 
         The work is done on a copy, so that an interrupt leaves the run as it was.

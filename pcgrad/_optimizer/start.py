@@ -85,17 +85,17 @@ def _first_steps(analysis: Analysis, dim: int) -> Array:
     """Return the step at which each direction bends by a few times the noise."""
     data, seen, directions = analysis.data, analysis.smoothness, analysis.directions
     odd, even, central = seen.compare.odd, seen.compare.even, data.order == 2
-    sd = np.maximum(seen.noise, math.sqrt(data.centre.even.variance) * central)
+    sd = np.maximum(seen.noise, np.sqrt(data.centre.variance) * central)
     bends = np.maximum(np.where(central, even.magnitude, odd.residual), data.round_off)
     errors = sd * np.where(central, even.own_error, odd.error)
     # Under noise a lone break is a wall. Without, it is often a slight kink, which is best ignored.
     top = analysis.noise.top[:, 0]
-    walled = data.centre.random & (top < seen.first_break) & np.isfinite(seen.first_break)
+    walled = data.centre.random & np.isfinite(analysis.lone_break)
     reach = np.where(walled, top, seen.reach)
     widest = np.arange(len(sd)), (data.steps * (data.steps <= reach[:, None])).argmax(axis=1)
     shown, bend = (bends > _VISIBLE * errors)[widest], bends[widest]
     # Noise that grows away from the centre is no reason to go further out.
-    own = np.minimum(sd[widest], math.sqrt(data.centre.even.variance) or np.inf)
+    own = np.minimum(sd[widest], math.sqrt(data.centre.variance[0, 0]) or np.inf)
     rise = np.maximum(_RISE * own, _LEAST_RISE * np.median(bend[shown]) if shown.any() else 0)
     # Beyond a wall, the bend says nothing of the steps that stay short of it.
     short = data.steps * (np.maximum.accumulate(bends, axis=1) < rise[:, None])

@@ -99,8 +99,10 @@ def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> A
     # An outlier could pass the test once.
     for _ in range(2):
         tests = {side: _Approach(origin, gaps[side], repeats) for side in sides}
-        yield [*tests.values()]
+        yield [*tests.values(), *centre.request(0)]
         sides = [side for side, test in tests.items() if test.shows_pole(sd)]
+        if not sides:
+            break
     nearness = np.zeros_like(gaps)
     nearness[sides] = 1 / np.where(gaps, (1 + _BEYOND) * np.abs(gaps), np.inf)[sides]
     return Warp(origin, nearness[0], nearness[1])
@@ -117,8 +119,8 @@ class _Approach(Request):
     def points(self, start: int, stop: int) -> Array:
         return np.asarray(self._points[np.arange(2 * start, 2 * stop) % len(_SHARES)])
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        self._values[start : start + len(plus)] = np.column_stack([plus, minus])
+    def record(self, start: int, values: Array) -> None:
+        self._values[start : start + len(values)] = values[..., 0]
 
     def shows_pole(self, sd: float) -> bool:
         """Return whether the value, or its noise, soars near the corner."""

@@ -1,6 +1,8 @@
 """A real dask cluster on this machine gives the serial result, even if it loses a worker."""
 
 import os
+import random
+import time
 
 import joblib
 import numpy as np
@@ -48,3 +50,36 @@ def test_replayed_noise_is_caught_on_a_cluster(client):
     rng = np.random.default_rng(0)
     with joblib.parallel_config(backend="dask"), pytest.raises(RuntimeError, match="named rng"):
         RUNNERS["estimator"](lambda x: q(x, rng))
+
+
+def test_threads_that_use_only_their_rng_are_not_accused(client):
+    def slow(x, rng):
+        # A dask worker advances the global generator by itself meanwhile.
+        random.random()
+        time.sleep(0.03)
+        return q(x, rng)
+
+    client.wait_for_workers(2)
+    with joblib.parallel_config(backend="dask"):
+        found = estimate(slow, 1.0, budget=60).gradient
+    assert found == estimate(q, 1.0, budget=60).gradient
+
+
+def test_a_cluster_of_one_thread_is_used_once_it_grows():
+    home = os.getpid()
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(host="127.0.0.1", **options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+
+        def grow(x):
+            cluster.scale(2)
+            client.wait_for_workers(2)
+
+        def func(x, rng):
+            return q(x, rng) + 100 * (os.getpid() != home)
+
+        result = PCSPSA(func, [1.0], maxfev=100, callback=grow, random_state=0)
+    assert result.fun > 50

@@ -5,15 +5,18 @@ import functools
 import numpy as np
 import pytest
 
-from pcgrad._evaluation import Evaluator, UserFunction
+from pcgrad._evaluation import Batch, Evaluator, UserFunction
 from tests.support import estimate, q
 
 POINTS = np.arange(12.0).reshape(6, 2)
 
 
-def evaluate(func, **options):
+def evaluate(func, points=POINTS, streams=None, **options):
+    if streams is None and options.get("crn"):
+        streams = np.arange(len(points)) // 2
     with Evaluator(UserFunction(func, **options)) as evaluator:
-        return evaluator(POINTS, np.random.SeedSequence(0))
+        batch = evaluator(Batch(points, [(np.random.PCG64(0), len(points))], streams))
+    return np.squeeze(batch.values)
 
 
 @pytest.mark.parametrize("wrap", [float, int, np.float32, np.array, np.atleast_2d, lambda v: [v]])
@@ -30,10 +33,9 @@ def test_a_reused_output_buffer_is_read_at_once():
 @pytest.mark.parametrize(
     ("output", "vectorized", "kind", "message"),
     [
-        (None, False, TypeError, "returned None"),
         ("1.5", False, TypeError, "one real number"),
         (1j, False, TypeError, "one real number"),
-        (np.ones(2), False, ValueError, r"returned shape \(2,\)"),
+        (np.ones((2, 2)), False, ValueError, r"returned shape \(2, 2\)"),
         (1.0, True, ValueError, r"per row, shape \(6,\)"),
         (np.ones((3, 2)), True, ValueError, r"returned shape \(3, 2\)"),
     ],
@@ -113,7 +115,6 @@ def test_rows_with_one_stream_get_the_same_random_numbers(vectorized):
         return x[..., 0] + rng.random(x.shape[:-1]) * rng.random(x.shape[:-1])
 
     points, streams = np.arange(12.0)[:, None], np.repeat([2, 0, 2, 1, 0, 2], 2)
-    with Evaluator(UserFunction(func, vectorized=vectorized, crn=True)) as evaluator:
-        noise = evaluator(points, np.random.SeedSequence(0), streams=streams) - points[:, 0]
+    noise = evaluate(func, points, streams, vectorized=vectorized, crn=True) - points[:, 0]
     same = np.isclose(noise[:, None], noise)
     np.testing.assert_array_equal(same, streams[:, None] == streams)

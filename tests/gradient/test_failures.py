@@ -121,3 +121,31 @@ def test_a_logarithm_with_little_noise_needs_no_bounds():
     result = estimate(lambda x, rng: math.log(x[0]) + 0.01 * rng.standard_normal(), 0.1)
     assert_within_error(result, 10)
     assert result.stderr < 0.1
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), SystemExit()])
+@pytest.mark.parametrize(("dim", "refine"), [(1, True), (1, False), (12, True), (12, False)])
+def test_the_estimate_so_far_has_every_finished_call(error, dim, refine):
+    with pytest.raises(type(error)) as caught:
+        estimate(raising_at(1990, error), np.ones(dim), refine=refine)
+    assert (caught.value.partial_result.nfev, caught.value.partial_result.n_failed) == (1989, 0)
+    assert_within_error(caught.value.partial_result, 2.0)
+
+
+def test_giving_up_keeps_the_calls_that_worked():
+    calls = itertools.count()
+    with pytest.raises(RuntimeError, match="Most calls") as caught:
+        estimate(lambda x, rng: q(x, rng) if next(calls) < 500 else np.nan, [1.0])
+    assert_within_error(caught.value.partial_result, 2.0)
+
+
+@pytest.mark.parametrize(("dim", "refine"), [(1, True), (1, False), (12, True)])
+def test_a_boundless_budget_starts_at_once(dim, refine):
+    def func(points, rng):
+        if next(batches) == 3:
+            raise KeyboardInterrupt
+        return q(points, rng)
+
+    batches = itertools.count()
+    with pytest.raises(KeyboardInterrupt):
+        estimate(func, np.ones(dim), budget=10**18, refine=refine, vectorized=True)

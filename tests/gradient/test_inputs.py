@@ -54,9 +54,7 @@ def test_the_result_is_frozen_and_readable():
         result.gradient[0] = 0
     with pytest.raises(ValueError, match=r"level must be a number in \(0, 1\)"):
         result.confidence_interval(95)
-    assert re.fullmatch(
-        r"GradientResult\(gradient=\[.*stderr=.*nfev=200, n_failed=0\)", repr(result)
-    )
+    assert re.match(r"GradientResult\(nfev=200, n_failed=0\)\ninput +estimate", repr(result))
 
 
 def test_the_pilot_measures_noise_and_curvature():

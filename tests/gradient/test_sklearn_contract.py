@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import uniform
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
 from pcgrad import PCGradientEstimator
-from tests.support import Recorder, noisy_sines, q
+from tests.support import Recorder, assert_within_error, noisy_sines, q
 
 POINTS = np.array([[0.3], [1.0], [2.5], [-0.5]])
 ONE_POINT = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a 1-D X is one point")
@@ -107,3 +107,53 @@ def test_a_parallel_randomized_search_scores_every_design_differently():
     scores = search.fit(POINTS).cv_results_["mean_test_score"]
     assert len(set(scores[np.isfinite(scores)])) == 4
     assert search.predict(POINTS).shape == POINTS.shape
+
+
+class Line(BaseEstimator):
+    def __init__(self, slope=1.0):
+        self.slope = slope
+
+    def __call__(self, x, rng):
+        return self.slope * x[0] + 0.01 * rng.standard_normal()
+
+
+def test_a_parameter_of_the_function_is_set_on_a_copy_and_gets_a_new_pilot():
+    line = Line()
+    model = PCGradientEstimator(line, budget=100, random_state=0).fit([1.0])
+    assert_within_error(model.set_params(func__slope=2.0).estimate(), 2)
+    GridSearchCV(clone(model).set_params(func=line), {"func__slope": [3, 4]}, cv=2).fit(POINTS)
+    assert line.slope == 1
+
+
+def test_settings_that_were_edited_in_place_get_a_new_pilot():
+    bounds, factors = [(-9, 9)], [1.0]
+    model = PCGradientEstimator(
+        lambda x, own, rng: own[0] * q(x, rng), args=(factors,), bounds=bounds, random_state=0
+    ).fit([1.0])
+    factors[0] = 3.0
+    assert_within_error(model.estimate(), 6)
+    bounds[0] = (0.99, 1.01)
+    assert model.fit([1.0]).set_params(bounds=bounds).estimate().step < 0.01
+
+
+def test_what_the_function_does_to_its_args_is_no_new_setting():
+    calls = []
+    model = PCGradientEstimator(lambda x, log, rng: log.append(0) or q(x, rng), args=(calls,))
+    assert model.fit([1.0]).estimate().nfev == len(calls)
+
+
+def test_bounds_may_be_an_iterator():
+    model = PCGradientEstimator(q, bounds=zip([0, 0], [3, 3], strict=True), random_state=0)
+    for own in (clone(model), model, model):
+        assert_within_error(own.fit([1.0, 2.0]).estimate(), [2, 4])
+
+
+@pytest.mark.parametrize("index", [["a", "b"], [5, 6]])
+def test_a_series_in_another_order_is_refused(index):
+    x = pd.Series([1.0, 2.0], index)
+    model = PCGradientEstimator(q, budget=100, random_state=0).fit(x)
+    np.testing.assert_array_equal(model.predict(x), model.predict([1.0, 2.0]))
+    with pytest.raises(ValueError, match="order"):
+        model.predict(x.iloc[::-1])
+    with pytest.raises(ValueError, match="x_scale has the coordinates in the order"):
+        model.set_params(x_scale=x.iloc[::-1]).fit(x)

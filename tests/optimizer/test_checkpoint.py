@@ -1,6 +1,7 @@
 """A checkpoint resumes to the bit, and a wrong one is refused and left alone."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -202,3 +203,66 @@ def test_a_batch_that_the_released_algorithm_asked_for_is_counted():
     while not optimizer.done:
         optimizer.tell(np.sum((optimizer.ask() - 1) ** 2, axis=1))
     assert_allclose(optimizer.result().x, 1, atol=0.01)
+
+
+def test_the_path_is_resolved_once(tmp_path, monkeypatch):
+    (tmp_path / "other").mkdir()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    run("relative.npz", callback=lambda x: monkeypatch.chdir(tmp_path / "other"))
+    run("~/home.npz")
+    assert {p.name for p in tmp_path.rglob("*")} == {"other", "relative.npz", "home.npz"}
+
+
+def test_a_second_run_on_one_checkpoint_is_refused(path):
+    def intrude(x):
+        with pytest.raises(RuntimeError, match="in use by another run"):
+            run(path)
+        root, command = Path(pcgrad.__file__).parents[1], [sys.executable, "-c", KILLED_RUN, path]
+        assert (
+            b"in use by another run"
+            in subprocess.run(command, cwd=root, capture_output=True).stderr
+        )
+        raise StopIteration
+
+    assert run(path, callback=intrude)[0].status == 99
+    assert run(path)[0].nfev == 300
+
+
+def test_the_mode_is_kept(path):
+    run(path, maxiter=1)
+    path.chmod(0o600)
+    run(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_flipped_bit_in_the_shape_of_an_array_is_refused(path):
+    run(path)
+    data = bytearray(path.read_bytes())
+    data[data.rindex(b",), }") - 1] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        run(path)
+
+
+def failing_once(action, error):
+    errors = [error]
+
+    def attempt(*args, **keywords):
+        if errors:
+            raise errors.pop()
+        return action(*args, **keywords)
+
+    return attempt
+
+
+def test_a_lack_of_memory_is_no_damage(path, monkeypatch):
+    run(path)
+    monkeypatch.setattr(np, "load", failing_once(np.load, MemoryError()))
+    with pytest.raises(MemoryError):
+        run(path)
+
+
+def test_a_replace_that_fails_once_is_retried(path, monkeypatch):
+    monkeypatch.setattr(os, "replace", failing_once(os.replace, PermissionError()))
+    assert run(path)[0].nfev == 300

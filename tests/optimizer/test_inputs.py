@@ -41,7 +41,7 @@ def test_forms_of_output(wrap):
     assert_array_equal(run(lambda x, rng: wrap(Bowl()(x, rng))).x, run().x)
 
 
-@pytest.mark.parametrize(("output", "cause"), [(None, "None"), (np.zeros(2), r"shape \(2,\)")])
+@pytest.mark.parametrize(("output", "cause"), [(None, "None"), (np.zeros(2), "returned 2 number")])
 def test_a_bad_output_names_its_cause(output, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         run(lambda x: output)

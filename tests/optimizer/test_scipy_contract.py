@@ -156,3 +156,16 @@ def test_only_disp_prints(capsys):
     assert "200/200" in bar
     assert "fun=" in bar
     assert_array_equal(shown.x, quiet.x)
+
+
+def test_preconfigured_bounds_hold_beside_the_hosts():
+    method = PCSPSA(bounds=zip([2, -9], [4, 9], strict=True), **OPTIONS)
+    result = method(fun=bowl, x0=[3.0, -2.0], bounds=[(None, None), (None, 0)])
+    assert_allclose(result.x, [2, 0], atol=0.02)
+    with pytest.raises(ValueError, match="do not overlap in coordinate 0"):
+        method(fun=bowl, x0=[3.0, -2.0], bounds=[(5, 6), (None, 0)])
+
+
+def test_too_many_coordinates_are_refused_at_once():
+    with pytest.raises(ValueError, match="the limit is"):
+        run(x0=np.zeros(10**6))

@@ -154,6 +154,11 @@ class Posterior:
         sizes = sizes * prior.envelope((steps / self._top)[:, None] / lengths, self._order)
         return np.asarray(np.exp(np.log(sizes).mean(axis=1)) * self._unit / self._top)
 
+    def typical_length(self) -> Array:
+        """Return the distance over which the models expect each row to bend."""
+        logs = np.log(_LENGTHS[:, 0]).repeat(_AMPLITUDES)
+        return np.asarray(np.exp(self._weights.mean(axis=2) @ logs) * self._top[:, 0])
+
     def _typical_models(self) -> tuple[Indices, Indices, Indices]:
         length, amplitude = np.divmod(
             mixture.typical_models(self._weights, _TYPICAL_MODELS), _AMPLITUDES

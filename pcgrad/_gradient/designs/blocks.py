@@ -34,24 +34,24 @@ class BlockFit(NamedTuple):
 
 
 class Blocks:
-    """Sums over the pairs at one step. `baseline` is a guess at the quotients."""
+    """Sums over the pairs at one step. `baseline` guesses the quotients, in a row per output."""
 
     def __init__(self, subspace: Subspace, step: float, baseline: Array) -> None:
         self.subspace, self.step = subspace, step
-        self.count = self.asked = 0
+        self.asked, self.counts = 0, np.zeros(len(baseline), dtype=np.intp)
         # Sums are taken about the baseline, which keeps a faint noise from drowning in round-off.
         self._baseline = baseline
-        self._products = np.zeros(len(baseline))
-        self._squares = 0.0
+        self._products = np.zeros_like(baseline)
+        self._squares = np.zeros(len(baseline))
         # Rows in the blocks drawn, and how many of them have been evaluated.
         self._rows = self._told = 0
         # What the lost pairs would have added to the normal equations, where those get solved.
-        self._solvable = len(baseline) <= _MOST_SOLVED
-        self._lost: Array | None = None
+        self._solvable = baseline.shape[1] <= _MOST_SOLVED
+        self._lost: dict[int, Array] = {}
 
     def requests(self, pairs: int, rng: np.random.Generator) -> list[Request]:
         """Return whole blocks of at most `pairs` pairs in all, or else part of one block."""
-        dim = len(self._baseline)
+        dim = self._baseline.shape[1]
         least = order_at_least(dim + 1)
         blocks = math.ceil(pairs / max(_LARGE_ORDER, 2 * least))
         order = max(order_at_most(max(pairs // blocks, least)), least)
@@ -65,43 +65,38 @@ class Blocks:
         ]
 
     def add(self, signs: Array, differences: Array) -> None:
-        """Take the quotients along rows of `signs`; NaN marks a lost pair."""
-        residuals = differences - signs @ self._baseline
+        """Take the quotients along rows of `signs`, a row per output; NaN marks a lost pair."""
+        residuals = differences - self._baseline @ signs.T
         usable = np.isfinite(residuals)
-        if not usable.all():
+        for output in np.flatnonzero(~usable.all(axis=1)).tolist():
             if self._solvable:
-                lost = signs[~usable].T @ signs[~usable]
-                self._lost = lost if self._lost is None else self._lost + lost
-            residuals = np.where(usable, residuals, 0.0)
-        self.count += int(usable.sum())
+                lost = signs[~usable[output]]
+                self._lost[output] = self._lost.get(output, 0) + lost.T @ lost
+            residuals[output, ~usable[output]] = 0
+        self.counts += usable.sum(axis=1)
         self._products += residuals @ signs
-        self._squares += float(residuals @ residuals)
+        self._squares += np.einsum("ij,ij->i", residuals, residuals)
         self._told += len(signs)
 
-    def fit(self, expected_noise: float) -> BlockFit:
-        """Return the fit, given an outside estimate of the variance of one pair's quotient."""
-        count, dim = self.count, len(self._baseline)
+    def fit(self, output: int, expected_noise: float) -> BlockFit:
+        """Return an output's fit, given an outside estimate of the variance of a pair's quotient."""
+        count, baseline = int(self.counts[output]), self._baseline[output]
+        dim, products, squares = len(baseline), self._products[output], self._squares[output]
         if self._told < self._rows or count <= dim or (count < self._rows and not self._solvable):
-            return self._project(expected_noise)
-        if self._lost is None:
-            change, inflation = self._products / count, 1 / count
+            # The directions are not orthogonal, or too few to solve. An average as SPSA takes it
+            # is unbiased, and the other coordinates' slopes add to each one's variance.
+            signal = max(squares / count - expected_noise, 0.0)
+            variance = (signal * (1 - count / self._rows) + expected_noise) / count
+            return BlockFit(baseline + products / count, variance, expected_noise, count)
+        if output in self._lost:
+            inverse = np.linalg.pinv(self._rows * np.eye(dim) - self._lost[output], hermitian=True)
+            change, inflation = inverse @ products, float(np.diag(inverse).max())
         else:
-            inverse = np.linalg.pinv(self._rows * np.eye(dim) - self._lost, hermitian=True)
-            change, inflation = inverse @ self._products, float(np.diag(inverse).max())
-        explained = float(change @ self._products)
-        residual = max(self._squares - explained, _CANCELLATION * self._squares)
+            change, inflation = products / count, 1 / count
+        residual = max(squares - float(change @ products), _CANCELLATION * squares)
         dof = count - dim + _PRIOR_DOF
         noise = (residual + _PRIOR_DOF * expected_noise) / dof
-        return BlockFit(self._baseline + change, noise * inflation, noise, dof)
-
-    def _project(self, noise: float) -> BlockFit:
-        """Average as SPSA does, where the directions are not orthogonal or are too few to solve.
-
-        The result is unbiased, and the other coordinates' slopes add to each one's variance.
-        """
-        signal = max(self._squares / self.count - noise, 0.0)
-        variance = (signal * (1 - self.count / self._rows) + noise) / self.count
-        return BlockFit(self._baseline + self._products / self.count, variance, noise, self.count)
+        return BlockFit(baseline + change, noise * inflation, noise, dof)
 
 
 class _BlockRequest(Request):
@@ -121,6 +116,7 @@ class _BlockRequest(Request):
         self._awaited[start] = signs, steps
         return blocks.subspace.pairs(signs * steps[:, None])
 
-    def record(self, start: int, plus: Array, minus: Array) -> None:
+    def record(self, start: int, values: Array) -> None:
         signs, steps = self._awaited.pop(start)
-        self._blocks.add(signs, (plus - minus) / (self._blocks.subspace.order * steps))
+        changes = (values[:, 0] - values[:, 1]).T
+        self._blocks.add(signs, changes / (self._blocks.subspace.order * steps))

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.direction import Direction
 from pcgrad._calibration.edges import working_side
-from pcgrad._calibration.pilot import fit_curvature
+from pcgrad._calibration.outputs import Analyses, best_steps
+from pcgrad._calibration.pilot import curvature_weights
 from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._calibration.stages import Stage, missing_pairs, run_stage
 from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
+from pcgrad._typing import Array
 
 # One-sided steps are worth trying where they can be this many times wider than central ones.
 _ROOMIER = 8.0
@@ -19,110 +24,153 @@ _ROOMIER = 8.0
 _PRIOR_DOF = 2
 # Two estimates of the curvature agree within this many standard errors.
 _AGREEING = 2.0
+# Without noise, this many of the smallest stages reach the round-off and confirm it.
+_EXACT_STAGES = 2
 
 
 class Directional:
     """The change per unit of step along each of a calibrator's directions."""
 
-    def __init__(self, calibrator: Calibrator) -> None:
-        self.calibrator = calibrator
+    adapts = True
+
+    def __init__(self, calibrator: Calibrator, units: Array | float = 1.0) -> None:
+        self.calibrator, self._units, self._stages = calibrator, units, 0
+
+    @property
+    def left(self) -> int:
+        finished = self._stages >= _EXACT_STAGES and self.calibrator.seems_exact
+        return 0 if finished else max(self.calibrator.left, 0)
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.calibrator.search()
         yield from self.calibrator.pilot()
 
-    def deploy(self, rng: np.random.Generator) -> Rounds:
-        return self.calibrator.deploy()
+    def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
+        self._stages += 1
+        return run_stage(self.calibrator, stage, rng, self._units)
+
+    def missing_pairs(self, growth: Array) -> float:
+        if self._stages < _EXACT_STAGES and self.calibrator.seems_exact:
+            return float(np.sum(growth > 0))
+        return float(missing_pairs(self.calibrator, growth).sum())
 
     def estimate(self) -> Estimate:
-        analysis = self.calibrator.analysis
-        data, slopes = analysis.data, analysis.slopes()
-        busiest = data.steps[np.arange(len(data.steps)), data.counts.argmax(axis=1)]
-        value, stderr, bias = (part[:, 0] for part in slopes)
-        return Estimate(value, stderr, bias, busiest, analysis.noise.dof[:, 0] + _PRIOR_DOF)
+        return estimate(self.calibrator.analyses)
 
     def findings(self) -> Findings:
         return findings(self.calibrator)
 
 
+def estimate(analyses: Analyses) -> Estimate:
+    """Return the slopes along each direction, per step."""
+
+    def read(analysis: Analysis) -> Array:
+        data = analysis.data
+        busiest = data.steps[np.arange(len(data.steps)), data.counts.argmax(axis=1)]
+        return np.column_stack([*analysis.slopes(), busiest, analysis.noise.dof + _PRIOR_DOF])
+
+    return Estimate(*np.moveaxis(analyses.table(read), -1, 0))
+
+
 def findings(calibrator: Calibrator) -> Findings:
     """Return what is remarkable along each direction, in steps."""
-    analysis = calibrator.analysis
-    rough = analysis.rough & (calibrator.centre.repeated > 0 and not calibrator.centre.random)
-    breaks = np.minimum(analysis.smoothness.first_break, analysis.noise.top[:, 0])
-    return Findings(
-        np.array([direction.edge for direction in calibrator.directions]),
-        1.0 * (~analysis.smoothness.signal.any(axis=1) & (not calibrator.centre.random)),
-        np.where(rough, breaks, np.inf),
-    )
+    # A function that draws random numbers may need more calls than a pilot's to show them.
+    early = calibrator.account.drew and calibrator.account.piloting
+    checked = any(centre.repeated for centre in calibrator.centre.outputs) and not early
+
+    def read(analysis: Analysis) -> Array:
+        seen, steady = analysis.smoothness, not analysis.data.centre.random
+        breaks = np.minimum(seen.first_break, analysis.noise.top[:, 0])
+        return np.column_stack(
+            [
+                [direction.edge for direction in analysis.directions],
+                ~seen.signal.any(axis=1) & steady,
+                np.where(analysis.rough & steady & checked, breaks, np.inf),
+            ]
+        )
+
+    return Findings(*np.moveaxis(calibrator.analyses.table(read), -1, 0))
 
 
 class Coordinatewise(Directional):
     """Partial derivatives, from a calibrator whose directions are axes."""
 
     def __init__(self, calibrator: Calibrator) -> None:
-        super().__init__(calibrator)
         self.index = np.concatenate([axis.subspace.index for axis in calibrator.directions])
+        x_scale = calibrator.centre.region.x_scale
+        super().__init__(calibrator, 1.0 if x_scale is None else x_scale[self.index])
         self._edges = np.full(len(self.index), np.inf)
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
-        yield from self.calibrator.search()
-        yield from self._try_open_sides()
+        yield from self.search()
         yield from self.calibrator.pilot()
 
-    def deploy(self, rng: np.random.Generator) -> Rounds:
-        x_scale = self.calibrator.directions[0].subspace.region.x_scale
-        return self.calibrator.deploy(1.0 if x_scale is None else x_scale[self.index])
+    def search(self, allowance: int | None = None) -> Rounds:
+        """Search, and where a bound or an edge stops central steps, try one side too."""
+        found, axes = self.calibrator, self.calibrator.directions
+        yield from found.search(allowance)
+        opened = {row: other for row, axis in enumerate(axes) if (other := _opened(axis))}
+        if not opened or found.design.delta1 is not None:
+            return
+        rivals = found.along(list(opened.values()))
+        yield from rivals.search(allowance or max(found.left // len(axes) // 2, 1))
+        found.left = rivals.left
+        for row, other in opened.items():
+            self._edges[row] = min(own.edge for own in axes[row].outputs)
+            variances = best_steps(Analyses([axes[row], other]).forecast(found.left / len(axes)))[1]
+            if np.isnan(variances).all():
+                raise NoUsablePairs
+            worst = np.finfo(float).max
+            axes[row] = (axes[row], other)[np.log(np.fmin(variances, worst)).sum(axis=0).argmin()]
 
     def findings(self) -> Findings:
         found = super().findings()
         return found._replace(edge=np.minimum(found.edge, self._edges))
 
     def calibration(self) -> Calibration:
-        analysis, steps = self.calibrator.analysis, self.calibrator.best_steps()[0]
-        limits = zip(self.index, analysis.noise.top[:, 0], analysis.top[:, 0], strict=True)
-        curvature = [_curvature(self.quotients(k), quiet, top) for k, quiet, top in limits]
-        noise = analysis.noise.variance(steps[:, None]) * analysis.data.order**2 / 2
-        return Calibration(steps, np.array(curvature), noise[:, 0] * self.calibrator.centre.random)
+        def read(analysis: Analysis) -> Array:
+            steps = best_steps(analysis.forecast(self.calibrator.left / len(self.index)))[0]
+            limits = zip(analysis.noise.top[:, 0], analysis.top[:, 0], strict=True)
+            seen = _quotients(analysis)
+            curvature = [_curvature(own, *ends) for own, ends in zip(seen, limits, strict=True)]
+            noise = analysis.noise.variance(steps[:, None]) * analysis.data.order**2 / 2
+            return np.column_stack([steps, curvature, noise * analysis.data.centre.random])
 
-    def quotients(self, coordinate: int) -> Quotients:
-        analysis, row = self.calibrator.analysis, int(np.searchsorted(self.index, coordinate))
-        data = analysis.data
-        errors = np.sqrt(analysis.noise.variance(data.steps) / data.counts)
-        steps, odd, errors = (a[row, data.sampled[row]] for a in (data.steps, data.odd, errors))
-        return Quotients(steps, odd / steps, errors / steps, int(data.order[row, 0]))
+        return Calibration(*np.moveaxis(self.calibrator.analyses.table(read), -1, 0))
+
+    def quotients(self, coordinate: int, output: int) -> Quotients:
+        line = self.calibrator.directions[int(np.searchsorted(self.index, coordinate))]
+        if not line.outputs[output].usable:
+            raise NoUsablePairs
+        return _quotients(Analysis([line.outputs[output]]))[0]
 
     def analyses(self) -> list[Analysis]:
-        return [self.calibrator.analysis]
-
-    def _try_open_sides(self) -> Rounds:
-        """Where a bound or an edge stopped central steps, go on with one side if that is better."""
-        found, axes = self.calibrator, self.calibrator.directions
-        opened = {row: other for row, axis in enumerate(axes) if (other := _opened(axis))}
-        if not opened or found.design.delta1 is not None:
-            return
-        rivals = Calibrator(list(opened.values()), found.left, found.design, found.planned)
-        yield from rivals.search(max(found.left // len(axes) // 2, 1))
-        found.left = rivals.left
-        for row, other in opened.items():
-            self._edges[row] = axes[row].edge
-            if not (working := [axis for axis in (axes[row], other) if axis.usable]):
-                raise NoUsablePairs
-            axes[row] = working[Analysis(working).best_steps(found.left / len(axes))[1].argmin()]
+        return self.calibrator.analyses.parts
 
 
-def _opened(axis: Direction) -> Direction | None:
+def _quotients(analysis: Analysis) -> list[Quotients]:
+    data = analysis.data
+    errors = np.sqrt(analysis.noise.variance(data.steps) / data.counts)
+    table = np.stack([data.steps, data.odd / data.steps, errors / data.steps], axis=1)
+    rows = zip(table, data.sampled.sum(axis=1).tolist(), data.order[:, 0].tolist(), strict=True)
+    return [Quotients(*own[:, :count], int(order)) for own, count, order in rows]  # type: ignore[call-arg]
+
+
+def _opened(line: Direction) -> Direction | None:
     """Return the one-sided counterpart of a central axis whose climb was cut short."""
-    region, (coordinate,) = axis.subspace.region, axis.subspace.index
-    side = working_side(axis) or region.open_side[coordinate]
-    other = Subspace.axis(region, coordinate, side)
-    stopped = not axis.usable or 2 * axis.usable[-1].step > axis.most
-    roomier = _ROOMIER * axis.most < min(other.most, max(axis.guesses))
-    if axis.subspace.order == 1 or not (stopped and roomier):
+    region, (coordinate,) = line.subspace.region, line.subspace.index
+    if line.subspace.order == 1:
         return None
-    if axis.usable and Analysis([axis]).smoothness.bent[0]:
-        return None
-    return Direction(axis.centre, other, axis.signs)
+    for axis in [own for own in line.outputs if own.centre.odd_count] or [line]:
+        if axis.usable and 2 * axis.usable[-1].step <= axis.most:
+            continue
+        other = Subspace.axis(
+            region, coordinate, working_side(axis) or region.open_side[coordinate]
+        )
+        roomier = _ROOMIER * axis.most < min(other.most, max(axis.guesses))
+        if roomier and not (axis.usable and Analysis([axis]).smoothness.bent[0]):
+            return Direction(line.centre, other, line.signs)
+    return None
 
 
 def _curvature(seen: Quotients, quiet: float, top: float) -> float:
@@ -132,8 +180,8 @@ def _curvature(seen: Quotients, quiet: float, top: float) -> float:
     for count in range(first, last + 1):
         steps, quotients, errors = (a[:count] for a in seen[:3])
         precisions = ((errors * steps).min() / (errors * steps)) ** 2
-        weights = fit_curvature(steps, precisions, np.diag(steps), seen.order)
+        weights = curvature_weights(steps, precisions, seen.order) * steps
         if abs(weights @ quotients - curvature) > _AGREEING * error:
             break
-        curvature, error = float(weights @ quotients), float(np.linalg.norm(weights * errors))
+        curvature, error = float(weights @ quotients), math.hypot(*(weights * errors))
     return curvature

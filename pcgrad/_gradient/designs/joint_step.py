@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from pcgrad._calibration.analysis import CANDIDATES
+from pcgrad._calibration.analysis import CANDIDATES, Analysis
 from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.direction import Direction
@@ -12,7 +15,7 @@ from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign
 from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Rounds
 from pcgrad._calibration.signs import LEAST_ORDER, random_signs
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 
 # The directions get this share of the pairs. Each needs a search and two pairs for the centre.
 _SHARE, _PAIRS_EACH = 0.1, LEAST_SEARCH + 2
@@ -22,7 +25,10 @@ _MOST_DIRECTIONS, _MOST_PAIRS = 8, 160
 
 
 class JointSearch:
-    """Searches along random directions, with a small part of `pairs`."""
+    """Searches along random directions, with a small part of `pairs`.
+
+    Its arrays have a row for each output, which is NaN if that has no usable step.
+    """
 
     def __init__(
         self,
@@ -47,35 +53,55 @@ class JointSearch:
         return self._pairs - self.calibrator.left
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[Array, Array]:
         """The narrowest step that sees past any roughness, and the widest that is allowed."""
-        found = self.calibrator
-        least = max(found.directions[0].subspace.least, float(found.analysis.noise.least.min()))
-        return least, min(direction.most for direction in found.directions)
+        allowed = self.calibrator.directions[0].subspace.least
+        least = np.fmin.reduce(self._table(lambda a: a.noise.least[:, 0]), axis=1)
+        most = self._table(lambda a: [direction.most for direction in a.directions])
+        return np.maximum(least, allowed), np.fmin.reduce(most, axis=1)
 
     @property
-    def top(self) -> float:
+    def top(self) -> Array:
         """The widest step that a typical direction could fit."""
-        return float(np.median(self.calibrator.analysis.top))
+        tops = np.sort(self._table(lambda a: a.top[:, 0]), axis=1)
+        rows, count = np.arange(len(tops)), np.isfinite(tops).sum(axis=1)
+        return np.asarray((tops[rows, (count - 1) // 2] + tops[rows, count // 2]) / 2)
+
+    def shows(self, read: Callable[[Analysis], Any]) -> Mask:
+        """Return the outputs for which `read` is true along some direction."""
+        return np.asarray(self.calibrator.analyses.table(read, False).any(axis=1))
 
     def run(self) -> Rounds:
         """Search, and spend what is left on a pilot."""
         found = self.calibrator
         yield from found.search(found.planned)
-        if 2 * found.left > LEAST_PILOT_PAIRS * len(found.directions):
+        given = found.design.delta1 is not None
+        if given or 2 * found.left > LEAST_PILOT_PAIRS * len(found.directions):
             yield from found.pilot()
 
     def noise(self, steps: Array) -> Array:
         """Return the variance of a pair's odd part at `steps`."""
-        return np.asarray(self.calibrator.analysis.noise.variance(steps[None, :]).mean(axis=0))
+        return self._mean(lambda a, own: a.noise.variance(own), steps)
 
     def bias(self, steps: Array) -> Array:
         """Return one coordinate's share of the bias that the directions' quotients have."""
-        bias = self.calibrator.analysis.posterior.typical_bias(steps[None, :])
-        return np.asarray(np.sqrt((bias**2).mean(axis=0) / self._dim))
+        return np.sqrt(
+            self._mean(lambda a, own: a.posterior.typical_bias(own) ** 2, steps) / self._dim
+        )
 
-    def best_step(self, pairs: int, most: float) -> tuple[float, float]:
-        """Return the best step up to `most` for a plain average of `pairs`, and its MSE."""
-        steps = np.clip(self.top * CANDIDATES[CANDIDATES <= 1], self.limits[0], most)
+    def forecast(self, pairs: int, most: Array) -> Array:
+        """Return steps up to `most`, and the MSE of a plain average of `pairs` at each."""
+        steps = self.top[:, None] * np.minimum(CANDIDATES, 1)
+        steps = np.clip(steps, self.limits[0][:, None], most[:, None])
         errors = self.bias(steps) ** 2 + self.noise(steps) / max(pairs, 1) / steps**2
-        return float(steps[errors.argmin()]), float(errors.min())
+        return np.stack([steps, errors], axis=1)
+
+    def _table(self, read: Callable[[Analysis], Any]) -> Array:
+        return self.calibrator.analyses.table(read)
+
+    def _mean(self, read: Callable[[Analysis, Array], Array], steps: Array) -> Array:
+        """Average over the directions what `read` gives at each output's steps, or at the same."""
+        steps = np.broadcast_to(steps, (len(self.calibrator.centre.outputs), steps.shape[-1]))
+        table = self._table(lambda a: read(a, steps[[own.output for own in a.directions]]))
+        count = np.isfinite(table).sum(axis=1)
+        return np.asarray(np.nansum(table, axis=1) / np.where(count > 0, count, np.nan))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import DELTA1_OVER_BEST, LEAST_SEARCH, Calibrator
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.moments import Moments
-from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, fit_curvature, share
+from pcgrad._calibration.outputs import best_steps, preferring
+from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, curvature_weights, share
 from pcgrad._calibration.region import Subspace
-from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds
+from pcgrad._calibration.requests import Asking, NoUsablePairs, Rounds
 from pcgrad._calibration.signs import random_signs
+from pcgrad._calibration.stages import Stage
 from pcgrad._calibration.step_rule import balanced_step
 from pcgrad._gradient.designs.directional import findings
 from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
+from pcgrad._gradient.designs.paper_sample import Sample
 from pcgrad._typing import Array, Indices
 
 # Two deployed pairs are the least that give a standard error.
@@ -27,9 +27,6 @@ _SEARCH_SHARE = 0.4
 # The truncation in the proof of Theorem 2, as multiples of the wider pilot step. It acts where a
 # function has no curvature or no noise, and the formula gives infinity or zero.
 _NARROWEST, _WIDEST = 1e-3, 10.0
-# Values from the head of a batch that are enough to tell the precision of the function's output.
-_PRECISION_SAMPLE = 16
-_WORD_BITS = 64
 
 
 def least_pairs(design: PilotDesign) -> int:
@@ -37,67 +34,21 @@ def least_pairs(design: PilotDesign) -> int:
     return LEAST_PILOT_PAIRS + _LEAST_DEPLOYED + (LEAST_SEARCH if design.delta1 is None else 0)
 
 
-class _Sample(Request):
-    """Pairs at one step. In several coordinates, `seed` draws a Rademacher direction for each."""
-
-    def __init__(self, subspace: Subspace, step: float, pairs: int, seed: int) -> None:
-        super().__init__(pairs)
-        self.subspace, self.step, self._seed = subspace, step, seed
-        self.differences = Moments()
-        self.round_off = 0.0
-        # Some of the values, enough to tell whether they are all the same.
-        self.seen: set[float] = set()
-        self._products = np.zeros(len(subspace.index))
-
-    @property
-    def means(self) -> Array:
-        """The mean of each coordinate's sign times the difference."""
-        if self.differences.count == 0:
-            raise NoUsablePairs
-        return self._products / self.differences.count
-
-    @property
-    def variances(self) -> Array:
-        """The sample variances that go with `means`."""
-        moments = self.differences
-        offset = (moments.mean - self.means) * (moments.mean + self.means)
-        spread = np.maximum(moments.squares + moments.count * offset, 0)
-        return (
-            spread / max(moments.count - 1, 1) if len(offset) > 1 else np.array([moments.variance])
-        )
-
-    def points(self, start: int, stop: int) -> Array:
-        return self.subspace.pairs(self.step * self._signs(start, stop))
-
-    def record(self, start: int, plus: Array, minus: Array) -> None:
-        differences = (plus - minus) / self.subspace.order
-        usable = np.isfinite(differences)
-        self._products += np.where(usable, differences, 0) @ self._signs(start, start + len(plus))
-        self.differences.add(differences[usable])
-        head = plus[usable][:_PRECISION_SAMPLE]
-        self.seen.update(head.tolist(), minus[usable][:1].tolist())
-        self.round_off = max(self.round_off, _round_off(head))
-
-    def _signs(self, start: int, stop: int) -> Array:
-        dim = len(self._products)
-        if dim == 1:
-            return np.ones((stop - start, 1))
-        # Rows sit at fixed places in the stream, so that any of them can be made again on demand.
-        words = math.ceil(dim / _WORD_BITS)
-        raw = np.random.PCG64(self._seed).advance(start * words).random_raw((stop - start, words))
-        return np.unpackbits(raw.astype("<u8").view(np.uint8), axis=1, count=dim) * 2.0 - 1.0
-
-
 class PaperEstimate:
-    """Algorithm 1 in a subspace of one coordinate, and Algorithm 5 in a subspace of several."""
+    """Algorithm 1 in a subspace of one coordinate, and Algorithm 5 in a subspace of several.
+
+    All outputs get the same steps: the narrowest that any with noise asks for.
+    """
+
+    adapts = False
 
     def __init__(self, subspace: Subspace, pairs: int, design: PilotDesign) -> None:
         self.subspace, self.design = subspace, design
-        self._pairs = self._left = pairs
+        self._pairs = self.left = pairs
         self._least, self._most = subspace.least, subspace.most
-        self._edge = self._rough = math.inf
-        self._pilot: list[_Sample] = []
-        self._deployed: list[_Sample] = []
+        self._edge = self._rough = np.full((1, 1), np.inf)
+        self._pilot: list[Sample] = []
+        self._deployed: Sample | None = None
 
     @property
     def index(self) -> Indices:
@@ -108,58 +59,70 @@ class PaperEstimate:
             delta1 = yield from self._search(rng)
         else:
             delta1 = self.subspace.in_steps(self.design.delta1)
-        size = min(self.design.size(self._pairs), 2 * ((self._left - _LEAST_DEPLOYED) // 2))
+        self.left = int(min(self.left, self.subspace.region.account.left / 2))
+        size = min(self.design.size(self._pairs), 2 * ((self.left - _LEAST_DEPLOYED) // 2))
         relative = self.design.steps(size)
         widest = self._clip(delta1 * relative[0])
         counts = share(size, len(relative))
         if len(self.index) > 1 and counts[-1] > 1:
             # Only the same directions at every step cancel the gradient from the curvature.
             counts[:] = counts[-1]
-        seed = _draw_seed(rng)
-        self._pilot = [
-            _Sample(self.subspace, self.subspace.clip(widest * ratio), int(count), seed)
-            for ratio, count in zip(relative / relative[0], counts, strict=True)
-        ]
-        self._left -= int(counts.sum())
-        yield [*self._pilot]
+        seed, steps = _draw_seed(rng), widest * relative / relative[0]
+        self._pilot = [Sample(self.subspace, self.subspace.clip(step), seed) for step in steps]
+        self.left -= int(counts.sum())
+        yield [own.request(n) for own, n in zip(self._pilot, counts.tolist(), strict=True)]
 
-    def deploy(self, rng: np.random.Generator) -> Rounds:
-        self._deployed = [_Sample(self.subspace, self._step(), self._left, _draw_seed(rng))]
-        yield [*self._deployed]
+    def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
+        self.left = stage.pairs
+        self._deployed = self._deployed or Sample(self.subspace, self._step(), _draw_seed(rng))
+        # There is nothing to recalibrate, so only a tolerance is a reason to stop halfway.
+        pairs = stage.pairs // (1 if stage.growth is None else stage.count) or 1
+        self.left -= pairs
+        yield [self._deployed.request(pairs)]
+
+    def missing_pairs(self, growth: Array) -> float:
+        made = 0 if self._deployed is None else self._deployed.made
+        return float(max(made, self.left) * growth.max())
 
     def calibration(self) -> Calibration:
-        scale = self.subspace.scale
+        scale, curvature = self.subspace.scale, self._curvature()[0]
         return Calibration(
-            self._step() * scale,
-            self._curvature()[0] / scale ** (self.subspace.order + 1),
-            np.full(len(scale), self._noise_variance()),
+            self._step() * scale + 0 * curvature,
+            curvature / scale ** (self.subspace.order + 1),
+            self._noise_variance() + 0 * scale,
         )
 
     def estimate(self) -> Estimate:
-        if not self._deployed or self._deployed[0].differences.count < _LEAST_DEPLOYED:
+        # Until the deployment has values, as after an interrupt, the pilot's narrow step stands in.
+        samples = [own for own in (self._deployed, *self._pilot[-1:]) if own and own.is_usable]
+        if not samples:
             raise NoUsablePairs
-        (sample,) = self._deployed
-        count, steps = sample.differences.count, sample.step * self.subspace.scale
+        sample = samples[0]
+        count, steps = sample.counts, sample.step * self.subspace.scale
         stderr = np.sqrt(sample.variances / count + sample.round_off**2)
         # The step is widest when the pilot underrates the curvature, so its error must count too.
         bias = np.hypot(*self._curvature()) * sample.step ** (self.subspace.order + 1)
-        dof = np.full(len(steps), count - 1.0)
-        return Estimate(sample.means / steps, stderr / steps, bias / steps, steps, dof)
-
-    def findings(self) -> Findings:
-        samples = [*self._pilot, *self._deployed]
-        seen = {value for sample in samples for value in sample.seen}
-        constant = len(seen) == 1 and not any(sample.differences.squares for sample in samples)
-        scale = self.subspace.scale
-        return Findings(
-            self._edge * scale, np.full(len(scale), 1.0 * constant), self._rough * scale
+        known = 0 * stderr
+        return Estimate(
+            sample.means / steps + known,
+            stderr / steps,
+            bias / steps,
+            steps + known,
+            count - 1 + known,
         )
 
-    def quotients(self, coordinate: int) -> Quotients:
+    def findings(self) -> Findings:
+        samples = [own for own in (*self._pilot, self._deployed) if own and own.made]
+        lows, highs = np.array([sample.range for sample in samples]).swapaxes(0, 1)
+        constant = np.fmin.reduce(lows) == np.fmax.reduce(highs)
+        scale = self.subspace.scale * np.ones_like(constant)
+        return Findings(self._edge * scale, constant + 0 * scale, self._rough * scale)
+
+    def quotients(self, coordinate: int, output: int) -> Quotients:
         column, samples = int(np.searchsorted(self.index, coordinate)), self._pilot[::-1]
         steps = np.array([sample.step for sample in samples]) * self.subspace.scale[column]
-        means = np.array([sample.means[column] for sample in samples])
-        errors = np.sqrt([s.variances[column] / s.differences.count for s in samples])
+        means = np.array([sample.means[output, column] for sample in samples])
+        errors = np.sqrt([(s.variances / s.counts)[output, column] for s in samples])
         return Quotients(steps, means / steps, errors / steps, self.subspace.order)
 
     def analyses(self) -> list[Analysis]:
@@ -170,53 +133,49 @@ class PaperEstimate:
         dim = len(self.index)
         signs = random_signs(dim, rng) if dim > 1 else np.ones(1)
         direction = Direction(Centre(self.subspace.region), self.subspace, signs)
-        spare = self._left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
-        pairs = min(max(int(_SEARCH_SHARE * self._left), LEAST_SEARCH), spare)
-        calibrator = Calibrator([direction], pairs, self.design, self._left)
+        spare = self.left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
+        pairs = min(max(int(_SEARCH_SHARE * self.left), LEAST_SEARCH), spare)
+        calibrator = Calibrator([direction], pairs, self.design, self.left)
         yield from calibrator.search(pairs)
-        self._left -= pairs - calibrator.left
-        analysis, found = calibrator.analysis, findings(calibrator)
-        self._edge, self._rough = float(found.edge[0]), float(found.rough[0])
-        best = float(analysis.best_steps(self._left / dim)[0][0])
+        self.left -= pairs - calibrator.left
+        found, (self._edge, _, self._rough) = calibrator.analyses, findings(calibrator)
+        steps = best_steps(found.forecast(self.left / dim))[0]
+        wanted = preferring(np.isfinite(steps), ~found.table(lambda a: a.precise, True))
+        failing = found.table(lambda a: [own.has_failed for own in a.directions], True)
+        wanted = preferring(wanted, ~failing)
+        output = int(np.where(wanted, steps, np.inf).argmin())
         # Stay among the steps that are known to work, and above a rounded function's resolution.
-        self._most = direction.usable[-1].step
-        self._least = min(best, self._most) if analysis.noise.frozen.any() else self.subspace.least
-        return DELTA1_OVER_BEST * best
+        self._most = direction.outputs[output].usable[-1].step
+        if found.table(lambda a: a.noise.frozen, False)[output].any():
+            self._least = min(steps[output, 0], self._most)
+        return float(DELTA1_OVER_BEST * steps[output, 0])
 
     def _clip(self, step: float) -> float:
         return min(max(step, self._least), self._most)
 
-    def _noise_variance(self) -> float:
-        differences = self._pilot[0].differences
-        if differences.count < 2:
+    def _noise_variance(self) -> Array:
+        if not self._pilot[0].is_usable:
             raise NoUsablePairs
-        return differences.variance * self.subspace.order**2 / 2
+        return self._pilot[0].variance * self.subspace.order**2 / 2
 
-    def _curvature(self) -> tuple[Array, float]:
-        """Return B, or each G_i / 6, and the standard error that the noise gives it."""
-        samples, order = self._pilot, self.subspace.order
-        steps = np.array([sample.step for sample in samples])
+    def _curvature(self) -> tuple[Array, Array]:
+        """Return each output's B, or each G_i / 6, and the standard error that noise gives it."""
+        samples, steps = self._pilot, np.array([sample.step for sample in self._pilot])
+        if not all(np.isfinite(sample.counts).any() for sample in samples):
+            raise NoUsablePairs
+        counts = np.hstack([sample.counts for sample in samples])
+        weights = np.array([curvature_weights(steps, own, self.subspace.order) for own in counts])
+        variance = samples[0].variance * (weights**2 / counts).sum(axis=1, keepdims=True)
         means = np.array([sample.means for sample in samples])
-        counts = np.array([sample.differences.count for sample in samples])
-        weights = fit_curvature(steps, counts, np.eye(len(steps)), order)
-        variance = samples[0].differences.variance * (weights**2 / counts).sum()
-        return weights @ means, math.sqrt(variance)
+        return np.einsum("js,sjp->jp", weights, means), np.sqrt(variance)
 
     def _step(self) -> float:
-        curvature = float(np.linalg.norm(self._curvature()[0]))
-        noise = len(self.index) * self._noise_variance()
-        step = float(balanced_step(curvature, noise, self._left, self.subspace.order))
+        noise = len(self.index) * self._noise_variance()[:, 0]
+        curvature = np.linalg.norm(self._curvature()[0], axis=1)
+        steps = balanced_step(curvature, noise, self.left, self.subspace.order)
+        step = steps[preferring(~np.isnan(steps), noise > 0)].min(initial=np.inf)
         pilot_step = self._pilot[0].step
-        return self._clip(min(max(step, _NARROWEST * pilot_step), _WIDEST * pilot_step))
-
-
-def _round_off(values: Array) -> float:
-    """Return the rounding error of float32 if that type holds all the values, else float64's."""
-    with np.errstate(over="ignore"):
-        single = bool(np.all(values.astype(np.float32) == values))
-    return float(
-        np.finfo(np.float32 if single else np.float64).eps / 2 * np.abs(values).max(initial=0)
-    )
+        return self._clip(min(max(float(step), _NARROWEST * pilot_step), _WIDEST * pilot_step))
 
 
 def _draw_seed(rng: np.random.Generator) -> int:

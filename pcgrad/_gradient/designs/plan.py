@@ -11,10 +11,12 @@ from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.direction import Direction
+from pcgrad._calibration.outputs import best_steps
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.region import Region, Subspace
-from pcgrad._calibration.requests import Rounds
+from pcgrad._calibration.requests import Asking, Rounds
 from pcgrad._calibration.scales import guessed_subspace
+from pcgrad._calibration.stages import Stage
 from pcgrad._gradient.designs import paper, simultaneous
 from pcgrad._gradient.designs.directional import Coordinatewise
 from pcgrad._gradient.designs.interface import (
@@ -44,6 +46,7 @@ _BREAK_EVEN = 0.8
 class Choices:
     """The estimator's parameters that shape a design."""
 
+    # The calls that the design is sized for. Under a tolerance they may be fewer than it gets.
     budget: int
     method: str
     refine: bool
@@ -62,14 +65,15 @@ def plan(region: Region, choices: Choices) -> Design:
     floors = [joint if len(index) > 1 else each for index in groups]
     least = {"coordinate": each * len(free), "simultaneous": sum(floors)}
     least["auto"] = min(least.values())
-    if pairs < least[choices.method]:
+    if region.account.total < 2 * least[choices.method]:
         _refuse(choices, len(free), least)
+    pairs = max(pairs, least[choices.method])
     apart = len(free) == 1 or choices.method == "coordinate"
     if choices.method == "auto" and pairs >= least["coordinate"]:
         # The paper's simultaneous estimator is swamped by the noise of its random directions.
         apart |= not choices.refine or pairs < least["simultaneous"]
     if apart:
-        return Joined(_separately(region, free, pairs, choices), len(region.x))
+        return Joined(_separately(Centre(region), free, pairs, choices), len(region.x))
     spare, parts = pairs - sum(floors), []
     for index, floor in zip(groups, floors, strict=True):
         parts += _jointly(
@@ -98,30 +102,34 @@ def _needed_room(region: Region, pilot: PilotDesign, together: bool) -> Array:
     return np.asarray(_CRAMPED * np.where(boxed, region.guesses.max(axis=0), region.guesses[0]))
 
 
-def _separately(region: Region, index: Indices, pairs: int, choices: Choices) -> list[Design]:
-    side = region.sides(_needed_room(region, choices.pilot, together=False))
-    axes = [Subspace.axis(region, k, side[k]) for k in index]
+def axes(centre: Centre, index: Indices, pilot: PilotDesign) -> list[Direction]:
+    """Return the axes of the coordinates in `index`, each one-sided if it must be."""
+    side = centre.region.sides(_needed_room(centre.region, pilot, together=False))
+    return [Direction(centre, Subspace.axis(centre.region, k, side[k]), np.ones(1)) for k in index]
+
+
+def _separately(centre: Centre, index: Indices, pairs: int, choices: Choices) -> list[Design]:
+    lines = axes(centre, index, choices.pilot)
     if not choices.refine:
-        return [PaperEstimate(axis, pairs // len(index), choices.pilot) for axis in axes]
-    centre = Centre(region)
-    directions = [Direction(centre, axis, np.ones(1)) for axis in axes]
-    return [Coordinatewise(Calibrator(directions, pairs, choices.pilot))]
+        return [PaperEstimate(line.subspace, pairs // len(index), choices.pilot) for line in lines]
+    return [Coordinatewise(Calibrator(lines, pairs, choices.pilot, thrifty=True))]
 
 
 def _jointly(
     region: Region, index: Indices, side: Array, pairs: int, choices: Choices
 ) -> list[Design]:
+    centre = Centre(region)
     if len(index) == 1:
-        return _separately(region, index, pairs, choices)
+        return _separately(centre, index, pairs, choices)
     if not choices.refine:
         subspace = guessed_subspace(region, index, side, choices.pilot)
         return [PaperEstimate(subspace, pairs, choices.pilot)]
-    joint = Simultaneous(region, index, side, pairs, choices.pilot)
+    joint = Simultaneous(centre, index, side, pairs, choices.pilot)
     if choices.method == "simultaneous" or pairs < calibrator.LEAST_PAIRS * len(index):
         return [joint]
     # Common random numbers already cancel the noise that shared pairs would average down.
     if region.crn or len(index) <= _FEW_COORDINATES:
-        return _separately(region, index, pairs, choices)
+        return _separately(centre, index, pairs, choices)
     return [_Automatic(joint, choices)]
 
 
@@ -132,23 +140,53 @@ class _Automatic:
         self.index, self._joint, self._choices = joint.index, joint, choices
         self._chosen: Design = joint
 
+    @property
+    def left(self) -> int:
+        return self._chosen.left
+
+    @property
+    def adapts(self) -> bool:
+        return self._chosen.adapts
+
     def pilot(self, rng: np.random.Generator) -> Rounds:
-        joint, dim = self._joint, len(self.index)
-        yield from joint.search(rng)
         # Without noise there is nothing to average, and separate pairs are the more exact.
-        exact = not joint.centre.random and not joint.joint.calibrator.analysis.rough.any()
-        if joint.searches_scales and len(joint.scales.groups) == dim:
-            axes = Calibrator(joint.scales.calibrator.directions, joint.left, joint.design)
-            apart = np.mean(axes.best_steps()[1] * joint.subspace.scale**2)
-            if exact or joint.best_step()[1] > _BREAK_EVEN * apart:
-                self._chosen = Coordinatewise(axes)
-        elif exact and joint.left >= calibrator.LEAST_PAIRS * dim:
-            region = joint.subspace.region
-            (self._chosen,) = _separately(region, self.index, joint.left, self._choices)
+        if not (yield from self._seems_exact()):
+            yield from self._joint.search(rng)
+            self._choose()
         yield from self._chosen.pilot(rng)
 
-    def deploy(self, rng: np.random.Generator) -> Rounds:
-        return self._chosen.deploy(rng)
+    def _seems_exact(self) -> Asking[bool]:
+        """Search along the first axis if the function seems deterministic, and keep to axes if so."""
+        joint = self._joint
+        if joint.design.delta1 is not None:
+            return False
+        lines, planned = axes(joint.centre, self.index, joint.design), joint.left // len(self.index)
+        first = Calibrator(lines[:1], joint.left, joint.design, planned, thrifty=True)
+        yield from first.glance()
+        joint.left = first.left
+        if exact := lines[0].spent > 0 and first.is_smooth:
+            self._chosen = Coordinatewise(first.along(lines))
+        return exact
+
+    def _choose(self) -> None:
+        joint, dim = self._joint, len(self.index)
+        random = any(centre.random for centre in joint.centre.outputs)
+        exact = not random and not joint.joint.shows(lambda a: a.rough).any()
+        if joint.searches_scales and len(joint.scales.groups) == dim:
+            apart = Calibrator(joint.scales.calibrator.directions, joint.left, joint.design)
+            variances = np.mean(best_steps(apart.forecast())[1] * joint.subspace.scale**2, axis=1)
+            wanted = joint.wanted & np.isfinite(variances)
+            ratios = (best_steps(joint.forecast(wanted))[1] / variances)[wanted]
+            if exact or np.nansum(np.log(ratios / _BREAK_EVEN)) > 0:
+                self._chosen = Coordinatewise(apart)
+        elif exact and joint.left >= calibrator.LEAST_PAIRS * dim:
+            (self._chosen,) = _separately(joint.centre, self.index, joint.left, self._choices)
+
+    def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
+        return self._chosen.stage(stage, rng)
+
+    def missing_pairs(self, growth: Array) -> float:
+        return self._chosen.missing_pairs(growth)
 
     def calibration(self) -> Calibration:
         return self._chosen.calibration()
@@ -159,8 +197,8 @@ class _Automatic:
     def findings(self) -> Findings:
         return self._chosen.findings()
 
-    def quotients(self, coordinate: int) -> Quotients:
-        return self._chosen.quotients(coordinate)
+    def quotients(self, coordinate: int, output: int) -> Quotients:
+        return self._chosen.quotients(coordinate, output)
 
     def analyses(self) -> list[Analysis]:
         return self._chosen.analyses()

@@ -7,24 +7,25 @@ its prior, and the coordinates lend each other their evidence.
 from __future__ import annotations
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
 from pcgrad._calibration.analysis import CANDIDATES, ROUGH_PAIRS, Analysis
-from pcgrad._calibration.calibrator import STAGES
 from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.direction import GRID_RATIO
 from pcgrad._calibration.model.posterior import Observations, Posterior
-from pcgrad._calibration.pilot import PilotDesign, fit_curvature
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.outputs import PARTS, best_steps, leaders, preferring
+from pcgrad._calibration.pilot import PilotDesign, curvature_weights, deal
 from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
 from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
 from pcgrad._calibration.signs import order_at_least
+from pcgrad._calibration.stages import Stage, heeded
 from pcgrad._gradient.designs.blocks import BlockFit, Blocks
 from pcgrad._gradient.designs.directional import findings
 from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
 from pcgrad._gradient.designs.joint_step import JointSearch
-from pcgrad._typing import Array, Indices
+from pcgrad._typing import Array, Indices, Mask
 
 # A search along one direction, and a smallest block.
 LEAST_PAIRS = 16
@@ -37,20 +38,28 @@ _PILOT_SHARE = 0.5
 _DELTA1_RANGE = (2.0, 6.0)
 # A block's residuals show mixed derivatives once their variance is this many times the noise's.
 _CHANCE_EXCESS = 2.0
+# An output that bends has no use for blocks beyond this many times the widest step that it could
+# fit. Only an output with a wider scale asks for those.
+_OUT_OF_REACH = 6.0
+
+# By output, and then by ascending step.
+_Fits: TypeAlias = dict[int, dict[float, BlockFit]]
 
 
 class Simultaneous:
     """Estimates the partial derivatives in `index` from pairs that move all of them."""
 
+    adapts = False
+
     def __init__(
-        self, region: Region, index: Indices, side: Array, pairs: int, design: PilotDesign
+        self, centre: Centre, index: Indices, side: Array, pairs: int, design: PilotDesign
     ) -> None:
         self.index, self.pairs, self.left, self.design = index, pairs, pairs, design
-        self.subspace = guessed_subspace(region, index, side, design)
-        self.centre, self.scales = Centre(region), ScaleSearch(self.subspace, pairs)
+        self.subspace = guessed_subspace(centre.region, index, side, design)
+        self.centre, self.scales = centre, ScaleSearch(self.subspace, pairs)
         self.searches_scales = len(self.scales.groups) > 1 and design.delta1 is None
         self._joint: JointSearch | None = None
-        self._edge, self._most = np.full(len(index), np.inf), math.inf
+        self._edge, self._most = np.full(len(index), np.inf), np.full(1, np.inf)
         self._block = order_at_least(max(len(index) + 1, _LEAST_BLOCK))
         self._blocks: dict[float, Blocks] = {}
 
@@ -65,79 +74,125 @@ class Simultaneous:
         """Find the scales and the joint step, unless that has been done."""
         if self._joint is not None:
             return
-        guess = None
+        guess, widest = None, math.inf
         if self.searches_scales:
             yield from self.scales.run(self.centre, self.design, rng)
             self.subspace, most, self._edge = self.scales.result()
-            self.left, self._most = self.scales.calibrator.left, min(most / self.subspace.scale)
-            guess = BEND_OVER_STEP * min(self._most, 1.0)
+            self.left -= self.pairs - self.scales.calibrator.left
+            widest = min(most / self.subspace.scale)
+            guess = BEND_OVER_STEP * min(widest, 1.0)
         self._joint = JointSearch(self.centre, self.subspace, self.left, self.design, guess, rng)
         yield from self._joint.run()
         self.left -= self._joint.spent
-        self._most = min(self._most, self._joint.limits[1])
+        self._most = np.minimum(widest, self._joint.limits[1])
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)
-        size = self.design.size(self.pairs)
+        size, account = self.design.size(self.pairs), self.centre.region.account
+        self.left = int(min(self.left, account.left / 2))
         steps = self.design.steps(size)
         each = max(size // len(steps), self._block)
-        if each * len(steps) > _PILOT_SHARE * self.left:
+        parts = min(int(_PILOT_SHARE * self.left / (each * len(steps))), PARTS)
+        if account.pressed or not parts:
             return
+        widest = np.full(1, min(steps[0], np.nanmin(self._most)))
         if self.design.delta1 is None:
             factor = _DELTA1_RANGE[0] * math.sqrt(self.left / each / len(steps))
-            steps = steps * min(factor, _DELTA1_RANGE[1]) * self.best_step()[0]
-        steps = steps * min(self._most / steps[0], 1)
-        yield [request for step in steps for request in self._requests(step, each, rng)]
+            forecast = self.forecast()
+            widest = steps[0] * min(factor, _DELTA1_RANGE[1]) * best_steps(forecast)[0]
+            widest = np.minimum(widest, self._most)[[*leaders(forecast, self.wanted, parts)]]
+        each = max(each // len(widest), self._block)
+        ladder = np.outer(widest, steps / steps[0]).ravel().tolist()
+        yield self._requests(ladder, [each] * len(ladder), rng)
 
-    def deploy(self, rng: np.random.Generator) -> Rounds:
-        for stages_left in range(max(min(STAGES, self.left // self._block), 1), 0, -1):
-            yield self._requests(self.best_step()[0], self.left // stages_left, rng)
+    def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
+        account, outputs = self.centre.region.account, len(self._most)
+        whole = stage.growth is not None and 2 * self._block <= account.left
+        self.left = max(stage.pairs, self._block * whole)
+        # Part of a block would spoil the others.
+        if self._blocks and self.left < self._block <= sum(b.asked for b in self._blocks.values()):
+            self.left = 0
+            return
+        pairs = self.left // max(min(stage.count, self.left // self._block), 1)
+        pairs += -pairs % (math.lcm(account.batch_size, 2) // 2)
+        pairs = self.left if self.left - pairs < self._block else pairs
+        wanted = self.wanted
+        if stage.growth is not None:
+            wanted = preferring(wanted, stage.growth.max(axis=1) > 0)
+        if (some := heeded(stage, outputs, rng)) is not None:
+            wanted = preferring(wanted, np.isin(np.arange(outputs), some))
+        forecast = self.forecast(wanted)
+        shares = leaders(forecast, wanted, min(max(pairs // self._block, 1), PARTS))
+        counts = deal(pairs, np.array([*shares.values()])).tolist()
+        yield self._requests(best_steps(forecast)[0][[*shares]].tolist(), counts, rng)
 
-    def best_step(self) -> tuple[float, float]:
-        """Return the best step for the pairs that are left, and a slope's variance after them."""
-        if not (fits := self._fits()):
-            return self.joint.best_step(self.left, self._most)
-        sampled, noise = np.array(list(fits)), self.joint.noise
-        steps = np.clip(sampled[-1] * CANDIDATES, self.joint.limits[0], self._most)
+    def missing_pairs(self, growth: Array) -> float:
+        spent = self.joint.spent + sum(blocks.asked for blocks in self._blocks.values())
+        return float(spent * growth[self.wanted].max())
+
+    @property
+    def wanted(self) -> Mask:
+        """The outputs that the steps are chosen for."""
+        return preferring(np.isfinite(self._most), self.joint.shows(lambda a: ~a.precise))
+
+    def forecast(self, wanted: Mask | bool = True) -> Array:
+        """Return steps for each output, and a slope's variance if all pairs left go to each.
+
+        It rests on the blocks for those `wanted` that have some within reach.
+        """
+        joint, reach = self.joint, self._reach()
+        fits = {j: own for j, own in self._fits(wanted).items() if min(own) <= reach[j]}
+        rows, forecast = [*fits], np.full((len(reach), 2, len(CANDIDATES)), np.nan)
+        if len(rows) < np.sum(wanted & np.isfinite(self._most)):
+            forecast = joint.forecast(self.left, self._most)
+        if not rows:
+            return forecast
+        steps = forecast[:, 0]
+        steps[rows] = np.outer([max(own) for own in fits.values()], CANDIDATES)
+        steps[:] = np.clip(steps.T, joint.limits[0], np.minimum(self._most, reach)).T
+        variances, known = joint.noise(steps), np.array(sorted(self._blocks))
         # Mixed derivatives scatter a block's pairs beyond the noise, and more so at wide steps.
-        excess = (
-            np.array([fit.pair_variance for fit in fits.values()]) * sampled**2 / noise(sampled)
-        )
-        variances = noise(steps) * np.exp(np.interp(np.log(steps), np.log(sampled), np.log(excess)))
-        posterior = Posterior(self._observations())
-        expected = posterior.expected_variance(steps[None], variances[None] / max(self.left, 1))[0]
-        return float(steps[expected.argmin()]), float(expected.min())
+        for (j, own), noise in zip(fits.items(), joint.noise(known)[rows], strict=True):
+            sampled = np.array([*own])
+            excess = np.array([fit.pair_variance for fit in own.values()]) * sampled**2
+            excess /= noise[np.searchsorted(known, sampled)]
+            variances[j] *= np.exp(np.interp(np.log(steps[j]), np.log(sampled), np.log(excess)))
+        posterior, variances = Posterior(self._observations(fits)), variances / max(self.left, 1)
+        forecast[rows, 1] = posterior.expected_variance(steps[rows], variances[rows])
+        return forecast
 
     def calibration(self) -> Calibration:
-        order, scale, step = self.subspace.order, self.subspace.scale, self.best_step()[:1]
-        if len(fits := self._fits()) > 1:
-            steps = np.array(list(fits))
-            odd = np.array([fit.quotients for fit in fits.values()]) * steps[:, None]
-            curvature = fit_curvature(steps, np.ones(len(steps)), odd, order)
-        else:
-            curvature = self.joint.bias(np.array(step)) / step[0] ** order
-        noise = self.joint.noise(np.array(step)) * order**2 / 2 * self.centre.random
-        return Calibration(
-            step[0] * scale, curvature / scale ** (order + 1), noise.repeat(len(scale))
-        )
+        order, scale = self.subspace.order, self.subspace.scale
+        step = best_steps(self.forecast())[0][:, None]
+        curvature = self.joint.bias(step) / step**order * np.ones(len(scale))
+        for output, fits in self._fits().items():
+            if len(steps := np.array([*fits])) > 1:
+                odd = np.array([fit.quotients for fit in fits.values()]) * steps[:, None]
+                curvature[output] = curvature_weights(steps, np.ones(len(steps)), order) @ odd
+        random = np.array([[centre.random] for centre in self.centre.outputs])
+        noise = self.joint.noise(step) * order**2 / 2 * random
+        return Calibration(step * scale, curvature / scale ** (order + 1), noise + 0 * scale)
 
     def estimate(self) -> Estimate:
-        data, scale = self._observations(), self.subspace.scale
-        slopes, stderr, bias = (part[0] / scale for part in Posterior(data).slopes())
-        busiest = max(self._blocks.values(), key=lambda blocks: blocks.count).step
-        return Estimate(slopes, stderr, bias, busiest * scale, data.dof[0].repeat(len(scale)))
+        fits, scale = self._fits(), self.subspace.scale
+        data, table = self._observations(fits), np.full((5, len(self._most), len(scale)), np.nan)
+        busiest = [[max(own, key=lambda s: self._blocks[s].counts[j])] for j, own in fits.items()]
+        slopes = [part / scale for part in Posterior(data).slopes()]
+        table[:, [*fits]] = [*slopes, busiest * scale, data.dof + 0 * scale]
+        return Estimate(*table)
 
     def findings(self) -> Findings:
-        edge, constant, rough = np.min(findings(self.joint.calibrator), axis=1)
-        constant *= not any(fit.quotients.any() for fit in self._fits().values())
+        edge, constant, rough = np.fmin.reduce(findings(self.joint.calibrator), axis=2)[..., None]
+        for output, fits in self._fits().items():
+            constant[output] *= not any(fit.quotients.any() for fit in fits.values())
         scale = self.subspace.scale
         return Findings(np.minimum(self._edge, edge * scale), constant + 0 * scale, rough * scale)
 
     def analyses(self) -> list[Analysis]:
-        return [self.joint.calibrator.analysis]
+        return self.joint.calibrator.analyses.parts
 
-    def quotients(self, coordinate: int) -> Quotients:
-        if not (fits := self._fits()):
+    def quotients(self, coordinate: int, output: int) -> Quotients:
+        if not (fits := self._fits().get(output)):
             raise ValueError(
                 "This pilot has too few pairs to give each coordinate quotients of its own. Raise "
                 'budget, or use method="coordinate".'
@@ -146,46 +201,71 @@ class Simultaneous:
         scale = self.subspace.scale[column]
         quotients = np.array([fit.quotients[column] for fit in fits.values()]) / scale
         errors = np.sqrt([fit.variance for fit in fits.values()]) / scale
-        return Quotients(np.array(list(fits)) * scale, quotients, errors, self.subspace.order)
+        return Quotients(np.array([*fits]) * scale, quotients, errors, self.subspace.order)
 
-    def _requests(self, step: float, pairs: int, rng: np.random.Generator) -> list[Request]:
-        step = max(step, self.subspace.least)
-        near = (
-            known for known in self._blocks if max(known / step, step / known) ** 2 < GRID_RATIO
-        )
-        if (step := next(near, step)) not in self._blocks:
-            best = min(self._fits().values(), key=lambda fit: fit.variance, default=None)
-            baseline = np.zeros(len(self.index)) if best is None else best.quotients
-            self._blocks[step] = Blocks(self.subspace, step, baseline)
-        requests = self._blocks[step].requests(pairs, rng)
+    def _requests(
+        self, steps: list[float], counts: list[int], rng: np.random.Generator
+    ) -> list[Request]:
+        """Ask for blocks at each step. Only the centre can fill their batch up."""
+        requests, baseline = [], np.zeros((len(self._most), len(self.index)))
+        for output, fits in self._fits().items():
+            baseline[output] = min(fits.values(), key=lambda fit: fit.variance).quotients
+        for step, pairs in zip(steps, counts, strict=True):
+            step = max(step, self.subspace.least)
+            near = (s for s in self._blocks if max(s / step, step / s) ** 2 < GRID_RATIO)
+            if (step := next(near, step)) not in self._blocks:
+                self._blocks[step] = Blocks(self.subspace, step, baseline)
+            requests += self._blocks[step].requests(pairs, rng)
         self.left -= sum(request.pairs for request in requests)
-        return requests
+        return requests + self.centre.request(0)
 
-    def _fits(self) -> dict[float, BlockFit]:
-        steps = sorted(step for step, blocks in self._blocks.items() if blocks.count)
-        noise = self.joint.noise(np.array(steps)).tolist()
-        return {s: self._blocks[s].fit(own / s**2) for s, own in zip(steps, noise, strict=True)}
+    def _reach(self) -> Array:
+        bent = self.joint.shows(lambda a: a.smoothness.bent)
+        return np.where(bent, _OUT_OF_REACH * self.joint.top, np.inf)
 
-    def _observations(self) -> Observations:
-        if not (fits := self._fits()):
+    def _fits(self, wanted: Mask | bool = True) -> _Fits:
+        """Return the fits within each output's reach, or else the narrowest."""
+        if not (steps := sorted(self._blocks)):
+            return {}
+        noise, reach, fits = self.joint.noise(np.array(steps)).tolist(), self._reach(), {}
+        for j in np.flatnonzero(wanted & np.isfinite(self._most)).tolist():
+            usable = [
+                (s, own)
+                for s, own in zip(steps, noise[j], strict=True)
+                if self._blocks[s].counts[j]
+            ]
+            near = [(s, own) for s, own in usable if s <= reach[j]] or usable[:1]
+            fits[j] = {s: self._blocks[s].fit(j, own / s**2) for s, own in near}
+        return {j: own for j, own in fits.items() if own}
+
+    def _observations(self, fits: _Fits) -> Observations:
+        """Return a row for each output. Short rows repeat their last step."""
+        if not fits:
             raise NoUsablePairs
-        steps, joint, dim = np.array(list(fits)), self.joint, len(self.index)
-        quotients, variance, pair_variance, dof = map(np.array, zip(*fits.values(), strict=True))
-        if joint.calibrator.analysis.noise.frozen.any():
-            variance = variance + pair_variance / (ROUGH_PAIRS * dim)
+        rows, joint, dim = [*fits], self.joint, len(self.index)
+        counts = np.array([[len(own)] for own in fits.values()])
+        width = int(counts.max())
+        padded = [([*own.items()] + [*own.items()][-1:] * width)[:width] for own in fits.values()]
+        steps, used = np.array([[s for s, _ in row] for row in padded]), np.arange(width) < counts
+        quotients, variance, pair_variance, dof = (
+            np.array([[fit[k] for _, fit in row] for row in padded]) for k in range(4)
+        )
+        frozen = joint.shows(lambda a: a.noise.frozen[:, 0])[rows, None]
+        variance += frozen * pair_variance / (ROUGH_PAIRS * dim)
         # On a ridge, which the random directions can miss, the bias is as large as the residuals.
-        top, noise = steps[-1:], pair_variance[-1:] * steps[-1:] ** 2
-        excess = np.maximum(noise - _CHANCE_EXCESS * joint.noise(top), 0)
+        tops, noise = np.ones((len(self._most), 1)), pair_variance[:, -1:] * steps[:, -1:] ** 2
+        tops[rows] = steps[:, -1:]
+        excess = np.maximum(noise - _CHANCE_EXCESS * joint.noise(tops)[rows], 0)
         return Observations(
-            used=np.ones((1, len(steps)), dtype=bool),
-            steps=steps[None],
-            odd=(quotients * steps[:, None])[None],
-            odd_covariance=np.diag(variance * steps**2)[None],
+            used=used,
+            steps=steps,
+            odd=quotients * (steps * used)[..., None],
+            odd_covariance=(variance * steps**2)[..., None] * np.eye(width),
             even=None,
-            guesses=np.full((1, 2), joint.top),
-            order=np.full((1, 1), float(self.subspace.order)),
-            noise=noise[None],
-            noise_power=np.zeros((1, 1)),
-            dof=np.full((1, 1), dof.sum()),
-            expected_bias=np.maximum(joint.bias(top), np.sqrt(excess / dim) / top)[None],
+            guesses=joint.top[rows, None].repeat(2, axis=1),
+            order=np.full_like(noise, self.subspace.order),
+            noise=noise,
+            noise_power=0 * noise,
+            dof=(dof * used).sum(axis=1, keepdims=True),
+            expected_bias=np.maximum(joint.bias(tops)[rows], np.sqrt(excess / dim) / tops[rows]),
         )

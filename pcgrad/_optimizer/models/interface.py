@@ -37,6 +37,8 @@ class Plan:
     step: float
     deployed: int
     repeats: int
+    # Pairs at the end that only fill the batch.
+    spare: int = 0
 
     @property
     def steps(self) -> Array:
@@ -47,7 +49,7 @@ class Plan:
     @property
     def pairs(self) -> int:
         """The cost of the round."""
-        return (len(self.steps) + self.references) * self.repeats
+        return (len(self.steps) + self.references) * self.repeats + self.spare
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcgrad._calibration.pilot import fit_curvature
+from pcgrad._calibration.pilot import curvature_weights
 from pcgrad._calibration.running_noise import OUTLIER
 from pcgrad._optimizer.models.interface import COUPLED_POWER, Plan
 from pcgrad._optimizer.models.pairs import Pairs
@@ -58,7 +58,7 @@ class RunningPilot:
         odd = odd[:, np.isfinite(odd).all(axis=0)]
         if not odd.size:
             return replace(self, odd_variance=variance, reach=reach)
-        weights = fit_curvature(steps, np.ones(len(steps)), np.eye(len(steps)))
+        weights = curvature_weights(steps, np.ones(len(steps)))
         noise = variance * float(weights**2 @ steps ** (COUPLED_POWER * crn))
         # Outliers must not pass for a bend, so only the median may go far beyond the tolerance.
         ratios = np.minimum((weights @ odd) ** 2 / noise, OUTLIER**2 * _TOLERATED)

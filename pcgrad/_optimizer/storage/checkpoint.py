@@ -7,9 +7,10 @@ revision starts afresh from the best point in `progress`; see `migration`.
 
 from __future__ import annotations
 
+import io
 import json
 import math
-import os
+import zipfile
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
 from pathlib import Path
@@ -33,7 +34,7 @@ from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.replay import Replay
 from pcgrad._optimizer.rise import Rise
 from pcgrad._optimizer.run import Run
-from pcgrad._optimizer.storage import migration
+from pcgrad._optimizer.storage import files, migration
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._optimizer.warp import Warp
 from pcgrad._typing import Array
@@ -69,7 +70,7 @@ class Snapshot:
     stale: bool = False
 
 
-def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
+def write(path: Path, snapshot: Snapshot) -> None:
     """Replace the file at `path` in one step, so that a crash leaves the old one or the new."""
     run, numbers = snapshot.run, _Numbers()
     working = {
@@ -89,36 +90,34 @@ def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
         },
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.tmp")
-    try:
-        with draft.open("wb") as file:
-            np.savez(file, header=text, numbers=np.concatenate(numbers.parts))
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    archive = io.BytesIO()
+    np.savez(archive, header=text, numbers=np.concatenate(numbers.parts))
+    files.replace_contents(path, archive.getvalue())
 
 
-def read(path: str | os.PathLike[str]) -> Snapshot:
+def read(path: Path) -> Snapshot:
     """Read a checkpoint, or raise a ValueError that says why the file is none."""
-    with open(path, "rb") as file:
+    with path.open("rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header, numbers = json.loads(archive["header"].tobytes()), archive["numbers"]
+            with zipfile.ZipFile(file) as archive:
+                # Only a member that is read whole gets its checksum tested.
+                members = (io.BytesIO(archive.read(f"{n}.npy")) for n in ("header", "numbers"))
+                text, numbers = (np.load(member, allow_pickle=False) for member in members)
+            header = json.loads(text.tobytes())
             if header["kind"] != _KIND:
                 raise ValueError(f"it holds a {header['kind']}")
             if header["format"] == FORMAT and header["working"]["revision"] <= REVISION:
                 return _restore(header, numbers)
+        except MemoryError:
+            raise
         # zipfile, numpy and json each have several ways to choke on damaged bytes.
         except Exception as error:
             raise ValueError(
-                f"The checkpoint {os.fspath(path)!r} is damaged, or was not written by PCSPSA "
+                f"The checkpoint {str(path)!r} is damaged, or was not written by PCSPSA "
                 f"({error}). It is left as it is: restore it, delete it or choose another path."
             ) from error
     raise ValueError(
-        f"The checkpoint {os.fspath(path)!r} was written by a newer version of pcgrad. It is left "
+        f"The checkpoint {str(path)!r} was written by a newer version of pcgrad. It is left "
         "as it is: upgrade pcgrad to resume it."
     )
 

@@ -1,0 +1,109 @@
+"""Read what the function returns: one number, or several with or without names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcgrad._typing import Array
+
+
+@dataclass
+class Outputs:
+    """The function's outputs, as far as its calls have shown them. `count` is 0 until one has.
+
+    `fixed` is the reason why there must be `count` of them, if the caller has one.
+    """
+
+    count: int = 0
+    names: tuple[str, ...] | None = None
+    fixed: str = ""
+
+    def read(self, output: Any, rows: int | None, probing: bool) -> Array:
+        """Return one call's output with shape (rows, count), or one NaN for each row.
+
+        `rows` is None unless the function is vectorized. While `probing` for the edge of the
+        domain, a complex number is a failure and no mistake.
+        """
+        names, values = _labelled(output, rows)
+        values = _shaped(_as_floats(values, probing), rows)
+        # A lone NaN is how many functions report a failure, however many outputs they have.
+        if values.shape[1] == 1 and not np.isfinite(values).any():
+            return values
+        return values[:, self.admit(values.shape[1], names)]
+
+    def admit(self, count: int, names: tuple[str, ...] | None) -> slice | list[int]:
+        """Return the order that matches `count` outputs to the earlier ones, or raise."""
+        names = names if count > 1 else None
+        if count != self.count > 0:
+            cure = self.fixed or (
+                f"Other calls returned {self.count}, and all must return as many. Use NaN for an "
+                "output that is missing."
+            )
+            raise ValueError(f"func returned {count} number(s) for one point. {cure}")
+        self.count, self.names = count, self.names or names
+        if names is None or self.names is None or names == self.names:
+            return slice(None)
+        if sorted(names) != sorted(self.names):
+            raise ValueError(
+                f"func returned the outputs {names}, and in other calls {self.names}. Return the "
+                "same names every time, with NaN for an output that is missing."
+            )
+        return [names.index(name) for name in self.names]
+
+
+def without_missing(output: Any) -> NDArray[Any]:
+    """Return an array with NaN in place of pandas' NA, which is known by name alone."""
+    values = np.asarray(output)
+    if values.dtype.kind != "O":
+        return values
+    flat = [math.nan if type(value).__name__ == "NAType" else value for value in values.flat]
+    return np.array(flat, dtype=object).reshape(values.shape)
+
+
+def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, Any]:
+    """Return the names of the outputs, if they have any, and the values with an output per column."""
+    names = getattr(output, "_fields", None) or getattr(output, "columns", None)
+    if isinstance(output, Mapping):
+        names, output = output.keys(), tuple(output.values())
+    elif rows is None and hasattr(output, "to_frame"):
+        names = output.index
+    # A vectorized function's tuple holds a column for each output.
+    if rows is not None and isinstance(output, tuple) and (names or any(map(np.ndim, output))):
+        output = list(zip(*(np.broadcast_to(part, rows) for part in output), strict=True))
+    return None if names is None else tuple(map(str, names)), output
+
+
+def _as_floats(output: Any, probing: bool) -> Array:
+    if np.ma.isMaskedArray(output):
+        output = np.ma.filled(output.astype(np.float64), np.nan)
+    try:
+        values = without_missing(output)
+        if values.dtype.kind == "c" and probing:
+            # Python's ** answers a negative base with a complex number: outside the domain.
+            values = np.where(values.imag == 0, values.real, np.nan)
+        if values.dtype.kind not in "biufO":
+            raise TypeError(f"values of type {values.dtype}")
+        return values.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"func must return one real number for each output, but returned {output!r}."
+        ) from error
+
+
+def _shaped(values: Array, rows: int | None) -> Array:
+    lengths = [length for length in values.shape if length != 1]
+    if rows is None or rows == 1:
+        if len(lengths) <= 1 and values.size:
+            return values.reshape(1, -1)
+    elif lengths == [rows] or (values.ndim == 2 and len(values) == rows and values.size):
+        return values.reshape(rows, -1)
+    wanted = "one number or a flat sequence of them"
+    if rows is not None:
+        wanted = f"its values per row, shape ({rows},) or ({rows}, outputs)"
+    raise ValueError(f"func must return {wanted}, but returned shape {values.shape}.")

@@ -1,0 +1,116 @@
+"""Run chunks on joblib's workers, and hand each outcome back as it arrives."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from numbers import Integral
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+
+from pcgrad._evaluation.faults import add_note
+from pcgrad._evaluation.function import Chunk, Outcome, UserFunction
+from pcgrad._evaluation.replay import Draw, GeneratorWatch
+
+# What loky and dask raise when a worker has died. Neither is imported, so they are known by name.
+_DEATHS = ("TerminatedWorkerError", "KilledWorker")
+# A cluster gets this many seconds to replace a dead worker, and is asked this often.
+_RESTART_SECONDS, _POLL_SECONDS = 60.0, 0.1
+
+
+class Workers:
+    """One pool, which opens once there is more than one worker. A cluster may grow meanwhile."""
+
+    def __init__(self, n_jobs: int | None) -> None:
+        given: object = n_jobs
+        if given is not None and (not isinstance(given, Integral) or given == 0):
+            raise ValueError(
+                f"n_jobs must be None, a positive integer or -1 for all cores; got {n_jobs!r}."
+            )
+        self._n_jobs, self._stack = n_jobs, ExitStack()
+        self._pool: Any = None
+        self._bereaved = False
+
+    def count(self) -> int:
+        """Return how many workers there are now."""
+        # With one worker joblib would make the calls here, and the next deadly one would end us.
+        deadline = time.monotonic() + _RESTART_SECONDS * self._bereaved
+        while (count := int(effective_n_jobs(self._n_jobs))) < 2 and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        return count
+
+    def close(self) -> None:
+        """Give the pool up."""
+        self._pool = None
+        self._stack.close()
+
+    def run(
+        self,
+        function: UserFunction,
+        chunks: Sequence[Chunk],
+        watched: bool,
+        take: Callable[[int, Outcome, list[Draw]], None],
+    ) -> bool:
+        """Call `take` with each chunk's number and outcome. Return False if a worker died first.
+
+        If they are `watched`, the generators that the chunks advance are reported too.
+        """
+        home = (os.getpid(), id(function.func)) if watched else None
+        self._pool = self._pool or self._stack.enter_context(_open_pool(self._n_jobs))
+        # joblib would keep a file for each large array of points until the pool closes.
+        tasks = (delayed(_work)(function, pickle.dumps(c), home, n) for n, c in enumerate(chunks))
+        reports = None
+        try:
+            for report in (reports := self._pool(tasks)):
+                take(*report)
+        except BaseException as error:
+            if type(error).__name__ not in _DEATHS:
+                _cancel(reports)
+                raise
+            if not function.skips_errors:
+                add_note(
+                    error,
+                    "A worker died while it ran func, as by a crash or for lack of memory. Use "
+                    'n_jobs=1 to see the fault here, or on_error="skip" to count it as a failure.',
+                )
+                raise
+            self._bereaved = True
+            self.close()
+            return False
+        return True
+
+
+class _Cancelled(Exception):
+    """Thrown into joblib's generator, which then stops its workers without a warning."""
+
+
+def _cancel(reports: Any) -> None:
+    if hasattr(reports, "throw"):
+        try:
+            reports.throw(_Cancelled())
+        except _Cancelled:
+            return
+
+
+def _open_pool(n_jobs: int | None) -> Any:
+    # The chunks are sized already, so joblib must not batch them again.
+    options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all"}
+    try:
+        return Parallel(return_as="generator_unordered", **options)
+    except ValueError:
+        # The multiprocessing backend can only return a list.
+        return Parallel(**options)
+
+
+def _work(
+    function: UserFunction, chunk: bytes, home: tuple[int, int] | None, number: int
+) -> tuple[int, Outcome, list[Draw]]:
+    """Run a chunk in a worker. A thread that shares the function at `home` replays nothing."""
+    shared = home is None or home == (os.getpid(), id(function.func))
+    watch = None if shared else GeneratorWatch(function.func, function.args)
+    outcome = function.run(pickle.loads(chunk), watcher=lambda outcome: None)
+    return number, outcome, watch.draws() if watch else []

@@ -1,0 +1,135 @@
+"""A second derivative as a one-sided first derivative, in the square of the step.
+
+A second difference at the step h is ``u * H + O(u**2)`` with ``u = h**2``. So its calls with
+positive and with negative weights act as the two ends of a forward pair at the step u, and the
+calibration core needs no other change.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcgrad._box import Box
+from pcgrad._calibration.direction import GRID_RATIO, Direction
+from pcgrad._calibration.region import Region, Subspace
+from pcgrad._typing import Array
+
+# Offsets in steps, and their weights. All have an error of the second order. The central second
+# difference calls the point twice, which halves that call's variance and cancels a drift.
+_FIRST = {2: ([1, -1], [0.5, -0.5]), 1: ([1, 2, 0], [2, -0.5, -1.5])}
+_SECOND = {2: ([1, 0, 0, -1], [1, -1, -1, 1]), 1: ([1, 0, 2, 3], [-5, 2, 4, -1])}
+# Under common random numbers a second call at the point would add nothing.
+_COUPLED_SECOND = ([1, 0, -1], [1, -2, 1])
+# A one-sided difference spans three steps, and has three times the noise. It is the better one if
+# it can go this many times further.
+_ROOMIER = 6.0
+
+
+class Arm(NamedTuple):
+    """How second differences move along an `axis`."""
+
+    axis: Direction
+    # The distance over which the function bends, and the furthest that a call may go.
+    length: float
+    most: float
+    # 0 for both ways, else +1 or -1.
+    side: float
+
+    @classmethod
+    def along(cls, axis: Direction, length: float, wall: float, best_step: float) -> Arm:
+        """Return the arm, given the step of any lone break and the best step for a slope."""
+        region, (coordinate,) = axis.subspace.region, axis.subspace.index
+        other = Subspace.axis(region, coordinate, region.open_side[coordinate])
+        cramped = GRID_RATIO * best_step > axis.most and math.isinf(axis.edge)
+        if cramped and min(other.most, length, wall) > _ROOMIER * axis.most:
+            return cls(axis, length, min(other.most, wall), other.side[0])
+        return cls(axis, length, min(axis.most, wall), axis.subspace.side[0])
+
+
+@dataclass(frozen=True)
+class Stencil(Subspace):
+    """The line of u for one second derivative. Its `region` is that line's, with x at 0."""
+
+    around: Region
+    # The moves of the calls at u = 1, in the coordinates `moved`.
+    moved: list[int]
+    offsets: Array
+    # They are scaled to the noise of a plain difference, which the centre measures.
+    weights: Array
+    # The second derivative per unit of the slope in u.
+    factor: float
+
+    @classmethod
+    def between(cls, arms: list[Arm]) -> Stencil:
+        """Return the stencil along one axis or two, which it moves by their lengths at u = 1."""
+        axes, lengths = [arm.axis for arm in arms], np.array([arm.length for arm in arms])
+        around, orders = axes[0].subspace.region, [1 if arm.side else 2 for arm in arms]
+        if len(axes) == 1:
+            units, weights = _COUPLED_SECOND if around.crn and orders == [2] else _SECOND[orders[0]]
+            steps, weights = np.array(units)[:, None], np.array(weights, dtype=float)
+        else:
+            (first, own), (second, other) = (_FIRST[order] for order in orders)
+            steps = np.array([[a, b] for a in first for b in second])
+            weights = np.outer(own, other).ravel()
+        sides = [arm.side or 1.0 for arm in arms]
+        steps, weights = steps * sides, weights * sides[0] * sides[-1]
+        least = max(axis.subspace.least / own for axis, own in zip(axes, lengths, strict=True))
+        most = np.min([arm.most for arm in arms] / lengths / np.abs(steps).max(axis=0))
+        limits = np.array([[min(least, most) ** 2], [most**2]])
+        line = Region(
+            np.zeros(1),
+            Box(np.zeros(1), np.full(1, np.inf)),
+            np.ones(1),
+            *limits,
+            "forward",
+            around.crn,
+        )
+        norm = float(np.linalg.norm(weights)) / math.sqrt(2)
+        moved = [int(axis.subspace.index[0]) for axis in axes]
+        factor = norm / float(lengths[0] * lengths[-1])
+        one = np.ones(1)
+        return cls(
+            line, line.free, one, one, around, moved, steps * lengths, weights / norm, factor
+        )
+
+    @property
+    def calls(self) -> int:
+        return len(self.weights)
+
+    def pairs(self, moves: Array) -> Array:
+        """Return the calls for each u in `moves`, in reverse if it is negative."""
+        offsets = np.where(moves[..., None] > 0, self.offsets, self.offsets[::-1])
+        points = np.tile(self.around.x, (len(moves) * self.calls, 1))
+        points[:, self.moved] += (offsets * np.sqrt(np.abs(moves))[..., None]).reshape(
+            len(points), -1
+        )
+        return self.around.box.clip(points)
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        # Taking the level out first keeps the round-off that of the function.
+        level = values[:, 0]
+        return level + np.einsum("c,nck->nk", self.weights, values - level[:, None]), level
+
+
+class Entry(Direction):
+    """One second derivative. On the diagonal, its calls serve the slope along the `axis` too."""
+
+    def __init__(self, arms: list[Arm]) -> None:
+        self.stencil = Stencil.between(arms)
+        super().__init__(arms[0].axis.centre, self.stencil, np.ones(1))
+        self.offset = max(arm.axis.offset / arm.length for arm in arms)
+        axis, self._length, _, side = arms[0]
+        self._axis = axis if len(arms) == 1 and side == axis.subspace.side[0] else None
+
+    def add(self, cell: int, steps: Array, values: Array) -> None:
+        super().add(cell, steps, values)
+        if (axis := self._axis) is not None:
+            own = self._length * np.sqrt(steps)
+            # The first call is a step ahead. The last is a step behind, or the second at the point.
+            pairs = values[:, [0, -1 if axis.subspace.order == 2 else 1]]
+            pairs = pairs[:, ::-1] if axis.subspace.side[0] < 0 else pairs
+            axis.add(axis.open_cell(float(own.mean())), own, pairs)
