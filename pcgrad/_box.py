@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import as_real_array
 
 
@@ -26,11 +26,12 @@ class Box:
     upper: Array
 
     @classmethod
-    def from_bounds(cls, bounds: Any, dim: int) -> Box:
+    def from_bounds(cls, bounds: Any, dim: int, name: str = "bounds") -> Box:
         """Read None, a `scipy.optimize.Bounds`, one (low, high) pair or a pair per coordinate."""
         if bounds is None:
             return cls(np.full(dim, -np.inf), np.full(dim, np.inf))
-        usage = f"bounds must be one (low, high) pair, or one pair for each of {dim} coordinates"
+        each = "coordinates" if name == "bounds" else "outputs"
+        usage = f"{name} must be one (low, high) pair, or one pair for each of {dim} {each}"
         try:
             if isinstance(bounds, Bounds):
                 pairs = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub), axis=-1).astype(object)
@@ -46,7 +47,7 @@ class Box:
         if not np.all(lower <= upper):
             index = int(np.argmin(lower <= upper))
             raise ValueError(
-                f"bounds must have low <= high, with None for no limit; coordinate {index} has "
+                f"{name} must have low <= high, with None for no limit; pair {index} has "
                 f"({lower[index]}, {upper[index]})."
             )
         return cls(lower, upper)
@@ -55,6 +56,23 @@ class Box:
     def width(self) -> Array:
         """Length of each side."""
         return self.upper - self.lower
+
+    def part(self, index: Indices | Mask | int) -> Box:
+        """Return some of the sides."""
+        return Box(self.lower[index], self.upper[index])
+
+    def joined(self, other: Box) -> Box:
+        """Return these sides, and then those of `other`."""
+        return Box(np.append(self.lower, other.lower), np.append(self.upper, other.upper))
+
+    def narrowed(self, margin: Array | float) -> Box:
+        """Return the box with `margin` taken off both ends, down to its middle."""
+        margin = np.minimum(margin, self.width / 2)
+        return Box(self.lower + margin, self.upper - margin)
+
+    def excess(self, values: Array | float) -> Array:
+        """Return how far `values` lie outside, or 0."""
+        return np.asarray(np.maximum(np.maximum(self.lower - values, values - self.upper), 0))
 
     def within(self, other: Box) -> Box:
         """Return the part that lies in `other` too, or raise if there is none."""

@@ -20,6 +20,9 @@ _SEED_BYTES = 16
 # No run ever gets this far, and sums of such counts still fit in 64 bits.
 _MOST_COUNT = 10**18
 
+# The models of a gradient, and the batches of a run, take about 10 kB for each coordinate.
+_MOST_COORDINATES = 200_000
+
 # What Python, NumPy and most simulators raise for an argument outside their domain.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
 
@@ -61,12 +64,12 @@ def check_tolerance(name: str, value: object) -> float:
     return check_between(name, value, 0, math.inf, "[0, inf)")
 
 
-def check_dimension(name: str, dim: int, most: int) -> None:
-    """Raise if a point has more than `most` coordinates."""
-    if dim > most:
+def check_dimension(name: str, dim: int) -> None:
+    """Raise if a point has more coordinates than fit in memory."""
+    if dim > _MOST_COORDINATES:
         raise ValueError(
-            f"{name} has {dim:,} coordinates, and the limit is {most:,}, beyond which a run would "
-            "take gigabytes. Vary fewer parameters, and let func expand them."
+            f"{name} has {dim:,} coordinates, and the limit is {_MOST_COORDINATES:,}, which takes "
+            "about 2 GB. Vary fewer parameters, and let func expand them."
         )
 
 

@@ -6,6 +6,7 @@ object that holds the axes and the artists.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,14 @@ from pcgrad._gradient.result import GradientResult
 from pcgrad._gradient.table import Axes
 from pcgrad._typing import Array
 
-__all__ = ["Display", "plot_calibration", "plot_check", "plot_gradient", "plot_optimization"]
+__all__ = [
+    "Display",
+    "plot_calibration",
+    "plot_check",
+    "plot_gradient",
+    "plot_optimization",
+    "plot_parameters",
+]
 
 # The fit is drawn up to this multiple of the chosen step, and the axis starts this far below it.
 _FIT_REACH, _AXIS_REACH = 4.0, 6.0
@@ -26,6 +34,10 @@ _FIT_REACH, _AXIS_REACH = 4.0, 6.0
 _CURVE_POINTS = 100
 # More names than this would overlap on an axis.
 _MOST_NAMES = 30
+# A column holds this many panels, each of this width and height in inches.
+_MOST_PANELS, _PANEL = 6, (3.2, 1.2)
+# Standard errors in a 95% band.
+_BAND = 1.96
 
 
 @dataclass(frozen=True)
@@ -167,10 +179,8 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     Display
         With the artists "value", "band" and "result".
     """
-    if "history" not in result:
-        raise ValueError("result has no history: pass the result of PCSPSA or PCSPSAOptimizer.")
-    ax = _axes(ax)
-    calls, value, error = (result.history[name] for name in ("nfev", "fun", "fun_stderr"))
+    history, ax = _history(result), _axes(ax)
+    calls, value, error = (history[name] for name in ("nfev", "fun", "fun_stderr"))
     (line,) = ax.plot(calls, value, ".-", label="iterates")
     band = ax.fill_between(
         calls, value - 2 * error, value + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0
@@ -180,6 +190,60 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     ax.set(xlabel="calls", ylabel="estimated value")
     ax.legend()
     return Display(ax, ax.figure, {"value": line, "band": band, "result": final})
+
+
+def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Display:
+    """Plot each parameter's path in a `PCSPSA` run, with the band that may hold the minimum.
+
+    The band is 1.96 times `x_stderr`. It fills the panel where the data could not tell.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From `PCSPSA` or `PCSPSAOptimizer`.
+    names : sequence of str, optional
+        One for each coordinate.
+    ax : matplotlib.axes.Axes, a sequence of them, or None
+        One for each coordinate, or one for all. By default each gets a panel.
+
+    Returns
+    -------
+    Display
+        With the lists of artists "paths" and "bands". Its `ax_` is an array, unless one was given.
+    """
+    history, dim = _history(result), len(result.x)
+    labels = [f"x[{k}]" for k in range(dim)] if names is None else list(names)
+    if ax is None:
+        columns = math.ceil(dim / _MOST_PANELS)
+        rows = math.ceil(dim / columns)
+        size = max(_PANEL[0] * columns, 2 * _PANEL[0]), _PANEL[1] * (rows + 1)
+        grid = _axes(
+            None, nrows=rows, ncols=columns, sharex=True, squeeze=False, figsize=size
+        ).T.ravel()
+        ax = grid[:dim]
+        for spare in grid[dim:]:
+            spare.remove()
+    panels = np.ravel(ax)
+    if len(labels) != dim or len(panels) not in {1, dim}:
+        raise ValueError(f"names and ax must have one entry for each of the {dim} coordinates.")
+    calls, paths, bands = history["nfev"], [], []
+    for k, panel in enumerate(np.resize(panels, dim)):
+        x, half = history["x"][:, k], _BAND * history["x_stderr"][:, k]
+        known = half[np.isfinite(half)]
+        # An infinite band would leave no room to see the path.
+        room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0
+        low, high = (x.min() - room / 2, x.max() + room / 2) if len(x) else (0, 1)
+        paths += panel.plot(calls, x, ".-", label=labels[k])
+        style = {"color": paths[-1].get_color(), "alpha": 0.25, "linewidth": 0}
+        bands.append(
+            panel.fill_between(calls, np.fmax(x - half, low), np.fmin(x + half, high), **style)
+        )
+        if len(panels) == dim:
+            panel.set(ylabel=labels[k], ylim=(low, high))
+    panels[-1].set(xlabel="calls")
+    if len(panels) < dim:
+        panels[0].legend()
+    return Display(ax, panels[0].figure, {"paths": paths, "bands": bands})
 
 
 def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> Display:
@@ -218,14 +282,20 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     return Display(ax, ax.figure, artists)
 
 
-def _axes(ax: Any) -> Any:
+def _history(result: Any) -> Any:
+    if "history" not in result:
+        raise ValueError("result has no history: pass the result of PCSPSA or PCSPSAOptimizer.")
+    return result.history
+
+
+def _axes(ax: Any, **grid: Any) -> Any:
     if ax is not None:
         return ax
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("pcgrad's plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(layout="constrained", **grid)[1]
 
 
 def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
@@ -236,7 +306,8 @@ def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
     if chosen not in range(-len(known), len(known)):
         names = f", or one of {known}" if isinstance(known[0], str) else ""
         raise ValueError(
-            f"{name or axis} must be a whole number from 0 to {len(known) - 1}{names}; got {chosen!r}."
+            f"{name or axis} must be a whole number from 0 to {len(known) - 1}{names}; got "
+            f"{chosen!r}."
         )
     return int(chosen) % len(known)
 

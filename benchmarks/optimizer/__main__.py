@@ -6,7 +6,15 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.optimizer import bbob, population, report, simopt_suite, speed
+from benchmarks.optimizer import (
+    bbob,
+    hock_schittkowski,
+    limits,
+    population,
+    report,
+    simopt_suite,
+    speed,
+)
 from benchmarks.optimizer.peers import SOLVERS
 from benchmarks.optimizer.problems import PROBLEMS
 from benchmarks.optimizer.runner import Cache, median_gap
@@ -84,9 +92,18 @@ def simulations(options: argparse.Namespace, cache: Cache) -> None:
         print(simopt_suite.gaps(cache))
 
 
+def restricted(options: argparse.Namespace, cache: Cache) -> None:
+    """Print the costs on SimOpt's problems with constraints or whole numbers."""
+    if not options.quick:
+        print(simopt_suite.restricted_costs(cache))
+
+
 PARTS = {
     "population": tails,
     "simopt": simulations,
+    "restricted": restricted,
+    "constraints": lambda options, cache: print(hock_schittkowski.gaps(options.quick, cache)),
+    "limits": lambda options, cache: print(limits.shares(options.quick)),
     "peers": compare,
     "convergence": convergence,
     "bbob": coco,

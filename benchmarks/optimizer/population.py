@@ -44,6 +44,9 @@ class Outcome(NamedTuple):
     ruined: bool
     # Whether the reported improvement is more than two standard errors above the true one.
     overstated: bool
+    # The share of the coordinates whose band holds the minimum, and its half-width over their RMSE.
+    coverage: float
+    width: float
 
 
 def run(seed, dimensions=DIMENSIONS, most_calls=12_000):
@@ -73,11 +76,15 @@ def run(seed, dimensions=DIMENSIONS, most_calls=12_000):
         options = {"bounds": bounds, "maxfev": budget, "crn": crn, "vectorized": True}
         result = PCSPSA(func, x0, random_state=seed, **options)
     end = mean(result.x[None])[0]
+    errors = (result.x - x0) / unit + np.linalg.solve(mix.T, z0)
+    half_widths = 1.96 * result.x_stderr / unit
     return Outcome(
         groups=(name, STARTS[far], NOISES[crn], "all", *[MANY] * (dim >= 40)),
         gap=np.clip(end / start, *GAP_LIMITS),
         ruined=end > max(WORSE * start, start + 3 * sd * np.sqrt(40 / budget)),
         overstated=result.improvement - 2 * result.improvement_stderr > start - end,
+        coverage=np.mean(np.abs(errors) <= half_widths),
+        width=np.median(half_widths) / np.sqrt(np.mean(errors**2)),
     )
 
 
@@ -87,10 +94,12 @@ def tails(quick):
     rows = []
     for group in [*LANDSCAPES, *STARTS, *NOISES, MANY, "all"]:
         if chosen := [outcome[1:] for outcome in outcomes if group in outcome.groups]:
-            gaps, ruined, overstated = np.transpose(chosen)
+            gaps, ruined, overstated, coverage, width = np.transpose(chosen)
             shares = (f"{share.mean():.1%}" for share in (gaps > WORSE, ruined, overstated))
-            rows.append([group, len(chosen), f"{gmean(gaps):.2g}", *shares])
-    return table(["problems", "runs", "gap", "worse", "ruined", "improvement overstated"], rows)
+            bands = f"{coverage.mean():.2f}", f"{np.median(width):.1f}"
+            rows.append([group, len(chosen), f"{gmean(gaps):.2g}", *shares, *bands])
+    header = ["problems", "runs", "gap", "worse", "ruined", "improvement overstated"]
+    return table([*header, "`x_stderr` covers", "its half-width / RMSE"], rows)
 
 
 def _geometry(rng, name, far, x0, unit):

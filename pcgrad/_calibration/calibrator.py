@@ -90,7 +90,7 @@ class Calibrator:
         tops = everything.table(lambda a: np.where(a.precise, np.nan, np.log(a.top[:, 0])))
         known = np.isfinite(tops).sum(axis=1)
         order = np.argsort(np.where(known, np.nansum(tops, axis=1) / np.maximum(known, 1), np.inf))
-        ranks = np.linspace(0, max(np.count_nonzero(known), MOST_HEEDED) - 1, MOST_HEEDED)
+        ranks = np.linspace(0, max(int(np.count_nonzero(known)), MOST_HEEDED) - 1, MOST_HEEDED)
         found = Analyses(self.directions, order[ranks.round().astype(int)])
         return found if found.complete else everything
 
@@ -292,7 +292,7 @@ class Calibrator:
         """Repeat pairs near one of the finite `steps`, which take turns."""
         if not len(places := np.argwhere(np.isfinite(steps))):
             return []
-        output, column = places[turn % len(places)]
+        output, column = map(int, places[turn % len(places)])
         return self.directions[column].outputs[output].repeat(steps[output, column])
 
 
@@ -301,7 +301,7 @@ def _rough_steps(analysis: Analysis) -> Array:
     steps = analysis.smoothness.first_break
     if analysis.data.centre.random:
         return np.full(len(steps), np.inf)
-    return np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps)
+    return np.asarray(np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps))
 
 
 def spread(direction: Direction, steps: Sequence[float], pairs: int) -> list[Request]:

@@ -115,8 +115,8 @@ class ScaleSearch:
             )
         yield from found.search(allowance)
         again = self._measure()[1]
-        bent = found.analyses.table(lambda a: a.smoothness.bent, False).any(axis=0)
-        quiet = found.analyses.table(lambda a: a.smoothness.last > 0, True).all(axis=0)
+        bent = np.any(found.analyses.table(lambda a: a.smoothness.bent, False), axis=0)
+        quiet = np.all(found.analyses.table(lambda a: a.smoothness.last > 0, True), axis=0)
         for k in odd:
             finished = bent[k] if offsets[k] > 0 else quiet[k]
             if abs(again[k]) > abs(offsets[k]) or not finished:

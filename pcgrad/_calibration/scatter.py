@@ -19,9 +19,6 @@ _OWN_SHARE = 0.5
 _CHANCE_DEFICIT = 2.0
 # Under common random numbers, quotients that agree within this share are the same on every path.
 _TIE = 1e-9
-# A step this many times narrower than a tied one would have met no jump either. Its scatter is real
-# from this many rounding errors.
-_FAR_NARROWER, _ROUNDINGS = 50.0, 1e3
 # Then any noise lies in jumps. Until about this many pairs have looked for them, at over this share
 # of the likely scale, there are taken to be some of this share of the noise of one call.
 _LOOKS, _LOOKING_STEP, _UNSEEN_JUMP = 24.0, 0.01, 0.1
@@ -50,8 +47,6 @@ def lasting_scatter(data: Differences, odd: Departure) -> Array:
 def noise_so_far(data: Differences, scatter: Array) -> Array:
     """Return the noise at each step, as far as it and the narrower ones tell."""
     centre = data.centre
-    if centre.coupled:
-        scatter = np.maximum(scatter, _usual_slope_scatter(data, scatter) * ~tied_rows(data))
     if not centre.noisy:
         return np.maximum.accumulate(np.maximum(scatter, data.round_off), axis=1)
     squares = centre.odd_count * data.centre_variance + np.cumsum(data.dof * scatter**2, axis=1)
@@ -64,22 +59,7 @@ def noise_so_far(data: Differences, scatter: Array) -> Array:
 def tied_rows(data: Differences) -> Mask:
     """Return, with shape (rows, 1), where common random numbers leave no noise but jumps."""
     tied = (data.dof > 0) & (data.odd_scatter <= (_TIE * data.odd) ** 2)
-    widest = (data.steps * tied).max(axis=1, keepdims=True)
-    # Two paths may also tie by chance, as when neither pays anything. Far narrower steps show that.
-    chance = _scatters(data) & ~tied & (_FAR_NARROWER * data.steps < widest)
-    return np.asarray((widest > 0) & ~chance.any(axis=1, keepdims=True) & data.centre.coupled)
-
-
-def _scatters(data: Differences) -> Mask:
-    return np.asarray((data.dof > 0) & (data.odd_scatter > (_ROUNDINGS * data.round_off) ** 2))
-
-
-def _usual_slope_scatter(data: Differences, scatter: Array) -> Array:
-    """Return what the paths' slopes add at a step with too few pairs to show it."""
-    rates = np.sort(np.where(_scatters(data), scatter / data.steps, np.inf), axis=1)
-    count = np.isfinite(rates).sum(axis=1)
-    median = np.where(count > 0, rates[np.arange(len(rates)), (count - 1) // 2], 0)
-    return np.asarray(median[:, None] * data.steps * (data.counts < WELL_SAMPLED))
+    return np.asarray(tied.any(axis=1, keepdims=True) & data.centre.coupled)
 
 
 def coupled_noise(data: Differences, scatter: Array, odd: Departure, smooth: Mask) -> Array:

@@ -26,10 +26,10 @@ _ALLOCATION_POWER, _MOST_UNEVEN = 1 / 1.8, 1.5
 
 
 class Stage(NamedTuple):
-    """The next of `count` stages, which have `pairs` pairs together."""
+    """The next of the stages that are `left`, which have `pairs` pairs together."""
 
     pairs: int
-    count: int
+    left: int
     # Under a tolerance: by output and slope, the share by which its pairs must still grow.
     growth: Array | None = None
 
@@ -58,11 +58,11 @@ def run_stage(
     missing = None if stage.growth is None else missing_pairs(calibrator, stage.growth)
     calibrator.heed(heeded(stage, len(calibrator.centre.outputs), rng))
     # New samples may have overturned what the search found.
-    yield from calibrator.search(max(stage.pairs // count // (stage.count + 1), 1))
+    yield from calibrator.search(max(stage.pairs // count // (stage.left + 1), 1))
     if (left := calibrator.left) <= 0:
         return
     exact, found = calibrator.seems_exact, calibrator.heeded
-    pairs = min(max(left // stage.count * (not exact), _LEAST_STAGE * count), left)
+    pairs = min(max(left // stage.left * (not exact), _LEAST_STAGE * count), left)
     forecast = found.forecast((pairs if exact else left) / count)
     steps, variances = best_steps(forecast)
     wanted = preferring(np.isfinite(steps), ~found.table(lambda a: a.precise, True))
@@ -76,7 +76,7 @@ def run_stage(
     for k, total in enumerate(deal(pairs, weights).tolist()):
         shares = leaders(forecast[:, k], wanted[:, k])
         for j, own in zip(shares, deal(total, np.array([*shares.values()])).tolist(), strict=True):
-            line, top = calibrator.directions[k].outputs[j], tops[j, k] * (stage.count > 1)
+            line, top = calibrator.directions[k].outputs[j], tops[j, k] * (stage.left > 1)
             requests += _requests(line, steps[j, k], own, top, bool(rough[j, k]))
     yield from calibrator.ask(requests)
 

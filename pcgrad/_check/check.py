@@ -92,7 +92,9 @@ def check_gradient(
         default that is done beyond 200 coordinates, or if the budget is too small for them all.
     x_scale : float, array_like of shape (p,) or None
         The typical size of each coordinate. The norms are then of ``x_scale * gradient``.
-    bounds, min_step, max_step, args, vectorized, crn, n_jobs, journal, on_error, random_state, verbose
+    bounds, min_step, max_step, args, vectorized, crn
+        As for `PCGradientEstimator`.
+    n_jobs, journal, on_error, random_state, verbose
         As for `PCGradientEstimator`.
 
     Returns

@@ -67,7 +67,7 @@ def without_missing(output: Any) -> NDArray[Any]:
 
 
 def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, Any]:
-    """Return the names of the outputs, if they have any, and the values with an output per column."""
+    """Return the outputs' names, if they have any, and the values with a column for each."""
     names = getattr(output, "_fields", None) or getattr(output, "columns", None)
     if isinstance(output, Mapping):
         names, output = output.keys(), tuple(output.values())

@@ -132,8 +132,8 @@ class ReplayDetector:
         within, across = self._within, self._across
         # Workers that have run func before are at different places in their common sequence.
         agreeing = across[True] or not self._seeded
-        copied = self._copied and not self._harmless and agreeing
-        copied = copied and (within[False] or (self._noisy and across[True]))
+        noisy = within[False] or (self._noisy and across[True])
+        copied = self._copied and not self._harmless and agreeing and noisy
         continuous = within[False] >= _DIFFERING and not within[True]
         if copied or (continuous and across[True] >= max(_AGREEING, across[False])):
             raise RuntimeError(_MESSAGE)

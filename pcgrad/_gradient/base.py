@@ -69,7 +69,7 @@ class DerivativeEstimator(BaseEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """Return the bare array of ``estimate(X)``, as `scipy.optimize.minimize` takes it."""
         check_is_fitted(self)
-        return np.array(self._estimate(self._read_points(X, reset=False)))[()]  # type: ignore[no-any-return]
+        return np.array(self._estimate(self._read_points(X, reset=False)))[()]
 
     def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:
         """Return minus the mean squared error of the derivatives at X.
@@ -87,7 +87,7 @@ class DerivativeEstimator(BaseEstimator):
         require_order(points.names, y=y)
         reference = _truth(y, (len(points.rows), *self._shape_at_a_point()))
         if reference is None:
-            params = self._params() | _REFERENCE_DESIGN
+            params: dict[str, Any] = self._params() | _REFERENCE_DESIGN
             params["budget"] = max(params["budget"], _LEAST_REFERENCE)
             estimation = Estimation(params, points, self._task())
             estimation.use = 2 * self._uses + 1
@@ -137,7 +137,7 @@ class DerivativeEstimator(BaseEstimator):
             Estimation(self._params(), points, self._task()),
             self._has_fresh_pilots(),
         )
-        # A journal repeats the entropy that None stands for, and estimates must differ all the same.
+        # A journal repeats the entropy that None stands for, yet estimates must differ.
         counted = self.get_params(deep=False)["random_state"] is None and estimation.journalled
         estimation.use = 2 * self._uses * counted
         if fresh:

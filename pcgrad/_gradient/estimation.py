@@ -37,7 +37,6 @@ from pcgrad._validation import (
     check_batch_size,
     check_choice,
     check_count,
-    check_dimension,
     check_flag,
     per_coordinate,
     require_order,
@@ -47,8 +46,6 @@ from pcgrad._validation import (
 _PHASES = ("pilot", "deploy")
 # The progress bar's estimate is recomputed at most this often, since it costs milliseconds.
 _SHOW_SECONDS = 0.2
-# A row of signs, and the two calls of its pair, then take a few dozen megabytes.
-MOST_COORDINATES = 1_000_000
 
 
 class Task(Protocol):
@@ -118,7 +115,6 @@ class Estimation:
         self.use, self.said = 0, set[str]()
         self.noisy: bool | None = None
         self.identity: str | None = None
-        check_dimension("X", dim, MOST_COORDINATES)
         lengths = ("bounds", "x_scale", "min_step", "max_step", "delta1")
         require_order(points.names, **{name: params.get(name) for name in lengths})
         self._budget = check_count("budget", params["budget"])
@@ -240,7 +236,8 @@ class Estimation:
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
         words = np.frombuffer(key[0], dtype="<u4")
         number = _PHASES.index(phase) + len(_PHASES) * self.use
-        root = np.random.SeedSequence([self._entropy, number, key[1], words])
+        entropy: Any = [self._entropy, number, key[1], words]
+        root = np.random.SeedSequence(entropy)
         directions, streams = map(np.random.PCG64, root.spawn(2))
         return Phase(run, self._rounds(phase, run, np.random.Generator(directions)), streams)
 

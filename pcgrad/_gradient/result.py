@@ -91,8 +91,8 @@ class _Derivatives:
 class GradientResult(_Derivatives):
     """A gradient or a Jacobian with its errors. It prints as a table.
 
-    The arrays are read-only and shaped like the points. With k outputs their shape is (k, p) for one
-    point, and (m, k, p) for rows of points. ``np.asarray(result)`` is the gradient.
+    The arrays are read-only and shaped like the points. With k outputs their shape is (k, p) for
+    one point, and (m, k, p) for rows of points. ``np.asarray(result)`` is the gradient.
 
     Attributes
     ----------

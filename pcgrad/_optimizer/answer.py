@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcgrad._calibration.running_noise import clipped_mean, independent
+from pcgrad._calibration.running_noise import clipped_mean
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._typing import Array, Mask
@@ -26,12 +26,18 @@ _LOOKS_WORSE = 2.0
 _LOOKS_BETTER = 0.5
 # From this many calls at a point, their own spread is a better guide than the pooled noise.
 _ENOUGH_CALLS = 20
+# An output is beyond its limit from this many standard errors, and this share of its size.
+_BEYOND, _ROUND_OFF = 2.5, 1e-9
+# From this many, an earlier point that was safe is the better answer.
+_LIKELY_BEYOND = 1.0
 
 
 def final_pairs(problem: Problem, budget: int, proven: bool) -> int:
     """Return the size of the last batch of a run of `budget` calls."""
     pairs = (
-        min(_PROVEN_SHARE * budget / 2, _AMPLE_PAIRS) if proven else _UNPROVEN_SHARE * budget / 2
+        min(_PROVEN_SHARE * budget / 2, _AMPLE_PAIRS)
+        if proven and problem.outputs == 1
+        else _UNPROVEN_SHARE * budget / 2
     )
     return min(max(int(pairs), _LEAST_PAIRS), problem.batch_pairs)
 
@@ -52,11 +58,19 @@ class Recorder:
     variance: float
     roughness: float
     unit: float
+    # The variance of one call of each limited output, in its own units.
+    output_variances: Array
 
     def __call__(self, x: Array, values: Array) -> Record:
         mean, stderr = _mean_and_error(values, self.variance)
         noise = math.sqrt(self.variance) * self.unit
         return Record(self.nfev, x, mean * self.unit, stderr * self.unit, self.step, noise)
+
+    def with_outputs(self, x: Array, calls: Array) -> Record:
+        """Describe a point by calls with a column for the objective and each limited output."""
+        found = map(_mean_and_error, calls.T[1:], self.output_variances)
+        means, errors = np.reshape([*found], (-1, 2)).T
+        return replace(self(x, calls[:, 0]), outputs=means, outputs_stderr=errors)
 
     def clearly_exceed(self, values: Array, other: Record) -> bool:
         """Return whether `values`, outliers aside, are clearly above the `other` point's."""
@@ -66,25 +80,56 @@ class Recorder:
 
 
 def measure(problem: Problem, tally: Tally, x: Array, pairs: Array, record: Recorder) -> bool:
-    """Take the last batch. Adopt `x`, and say so, unless it failed or is clearly worse."""
+    """Take the last batch, of shape (pairs, 2, outputs).
+
+    Adopt `x`, and say so, unless it failed or is clearly worse than the best point so far.
+    """
     to_start = at_start(problem, len(pairs))
     before, after = pairs[to_start], pairs[~to_start]
     if np.array_equal(x, problem.x0):
-        before = after = independent(pairs, problem.crn)
-    at_x0, at_x = before[np.isfinite(before)], after[np.isfinite(after)]
+        before = after = pairs.mean(axis=1) if problem.crn else pairs.reshape(-1, problem.outputs)
+    at_x0, at_x = (calls[np.isfinite(calls[:, 0])] for calls in (before, after))
     if len(at_x0):
-        tally.start = record(problem.x0, at_x0)
-    if not len(at_x) or (tally.best is not None and record.clearly_exceed(at_x, tally.best)):
+        tally.start = record.with_outputs(problem.x0, at_x0)
+    if not len(at_x):
         return False
-    tally.adopt(record(x, at_x), problem.x0)
-    if problem.crn and len(changes := (before - after)[np.isfinite(before - after)]) > 1:
+    found, best = record.with_outputs(x, at_x), tally.best
+    # With limited outputs the last move may well have paid for a margin, so only they judge it.
+    if problem.outputs == 1 and best is not None and record.clearly_exceed(at_x[:, 0], best):
+        return False
+    safe = tally.safe
+    if violations(problem, found, _LIKELY_BEYOND).any() and safe and not np.array_equal(safe.x, x):
+        tally.adopt(safe, problem.x0)
+        return False
+    tally.adopt(found, problem.x0)
+    changes = (before - after)[:, 0] if problem.crn else np.empty(0)
+    if len(changes := changes[np.isfinite(changes)]) > 1:
         tally.paired = [part * record.unit for part in _mean_and_error(changes, 0)]
     return True
 
 
-def looks_worse(tally: Tally, vouched: bool) -> bool:
-    """Return whether the best point should give way to x0."""
+def violations(problem: Problem, record: Record | None, errors: float = _BEYOND) -> Array:
+    """Return how far each output is beyond its limits, where that exceeds so many `errors`."""
+    if record is None or record.outputs is None or record.outputs_stderr is None:
+        return np.zeros(problem.outputs - 1)
+    excess = problem.output_limits.excess(record.outputs)
+    return np.where(
+        excess > errors * record.outputs_stderr + _ROUND_OFF * np.abs(record.outputs), excess, 0
+    )
+
+
+def looks_worse(problem: Problem, tally: Tally, vouched: bool, better: bool) -> bool:
+    """Return whether the best point should give way to x0.
+
+    It is `vouched` for by probes that saw a bowl, and may be clearly `better` but for outliers.
+    """
+    if violations(problem, tally.start, 0.0).any():
+        return False
+    if violations(problem, tally.best).any():
+        return tally.start is not None
     improvement, error = tally.improvement
+    if better:
+        return improvement < -_LOOKS_WORSE * error
     if not (vouched and tally.start):
         return improvement < _LOOKS_BETTER * error
     # More noise at the answer than at x0 is no excuse for it.

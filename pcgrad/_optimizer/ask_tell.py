@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation import without_missing
+from pcgrad._optimizer.feasible.constraints import Constraints
+from pcgrad._optimizer.feasible.space import with_feasible_start
 from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session
@@ -28,7 +31,9 @@ class PCSPSAOptimizer:
     ----------
     x0 : array_like of shape (p,)
         The start.
-    bounds, maxfev, maxiter, tol, estimator, x_scale, min_step, max_step, batch_size, random_state
+    bounds, constraints, integrality, output_bounds, maxfev, maxiter, tol, estimator
+        As for `PCSPSA`.
+    x_scale, min_step, max_step, batch_size, random_state
         As for `PCSPSA`.
     crn : bool, default=False
         Promise to evaluate rows ``2i`` and ``2i + 1`` of each batch with the same random numbers,
@@ -53,6 +58,9 @@ class PCSPSAOptimizer:
         x0: ArrayLike,
         *,
         bounds: Any = None,
+        constraints: Any = (),
+        integrality: ArrayLike | None = None,
+        output_bounds: Any = None,
         maxfev: int | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -64,7 +72,11 @@ class PCSPSAOptimizer:
         batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
-        problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
+        more = constraints, integrality, output_bounds
+        problem = Problem.from_options(
+            x0, bounds, estimator, x_scale, min_step, max_step, crn, *more
+        )
+        problem = with_feasible_start(problem)
         limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
         start = fitted_start(estimator, problem)
         self._session = Session.start(problem, limits, root_entropy(random_state), start)
@@ -80,11 +92,17 @@ class PCSPSAOptimizer:
         Returns
         -------
         ndarray of shape (m, p)
-            Points inside the bounds; m is even and varies. Evaluate repeated rows afresh each
+            Points that may be called; m is even and varies. Evaluate repeated rows afresh each
             time, since they measure the noise.
         """
         if self.done:
             raise RuntimeError("The run is over: check `done` before ask(), and call result().")
+        given = self._session.problem.constraints
+        if given is not None and any(curve.fun is None for curve in given.curves):
+            raise RuntimeError(
+                "A checkpoint cannot hold the functions of nonlinear constraints. Pass them again, "
+                "as in PCSPSAOptimizer.load(path, constraints=...)."
+            )
         return self._session.ask()
 
     def streams(self) -> Indices:
@@ -106,7 +124,8 @@ class PCSPSAOptimizer:
         Parameters
         ----------
         values : array_like of shape (m,)
-            In the order of the points, with NaN for an evaluation that failed.
+            In the order of the points, with NaN for an evaluation that failed. With k pairs of
+            `output_bounds` the shape is (m, 1 + k), and the objective comes first.
         """
         if not self._session.asked:
             raise RuntimeError(
@@ -118,14 +137,15 @@ class PCSPSAOptimizer:
             self._session.discard(told.size)
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
-        count = len(self._session.ask())
-        if told.shape not in {(count,), (count, 1)}:
+        count, width = len(self.ask()), self._session.problem.outputs
+        if told.shape != (count, width) and (told.shape, width) != ((count,), 1):
+            each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
             raise ValueError(
-                f"values must hold one number for each of the {count} points from ask(); got shape "
+                f"values must hold {each} for each of the {count} points from ask(); got shape "
                 f"{told.shape}. Tell NaN for a point that could not be evaluated."
             )
         failed = ~np.isfinite(told) | np.ma.getmask(values)
-        self._session.tell(np.where(failed, np.nan, told).ravel())
+        self._session.tell(np.where(failed, np.nan, told).reshape(count, width))
 
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
@@ -137,10 +157,19 @@ class PCSPSAOptimizer:
             checkpoint.write(target, self._session.snapshot())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> PCSPSAOptimizer:
-        """Return the optimizer in a file from `save`, or from the `checkpoint` of `PCSPSA`."""
-        optimizer = cls.__new__(cls)
-        optimizer._session = Session(checkpoint.read(as_path("path", path)))
+    def load(cls, path: str | os.PathLike[str], *, constraints: Any = None) -> PCSPSAOptimizer:
+        """Return the optimizer in a file from `save`, or from the `checkpoint` of `PCSPSA`.
+
+        A file holds no functions. To go on under nonlinear `constraints`, pass them all again.
+        """
+        optimizer, saved = cls.__new__(cls), checkpoint.read(as_path("path", path))
+        if constraints is not None:
+            given = Constraints.from_scipy(constraints, saved.problem.x0)
+            problem = replace(saved.problem, constraints=given)
+            if checkpoint.differences(saved.problem, problem):
+                raise ValueError("These constraints differ from the saved run's. Pass the same.")
+            saved = replace(saved, problem=problem)
+        optimizer._session = Session(saved)
         return optimizer
 
     def __repr__(self) -> str:

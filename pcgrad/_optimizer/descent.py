@@ -13,14 +13,16 @@ from pcgrad._calibration.running_noise import (
     are_equal,
     independent,
     is_discrete,
-    round_off,
 )
 from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
 from pcgrad._optimizer.frame import MOST_SHRINK, Frame
 from pcgrad._optimizer.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.models.interface import COUPLED_POWER, Advice, Question
-from pcgrad._optimizer.models.pairs import Pairs
-from pcgrad._optimizer.models.polynomial_model import MOST_DIMENSIONS, PolynomialModel
+from pcgrad._optimizer.models.limited_outputs import Output, lagrangian_noise, penalised
+from pcgrad._optimizer.models.pairs import Pairs, round_off_variance
+from pcgrad._optimizer.models.polynomial import MOST_DIMENSIONS
+from pcgrad._optimizer.models.polynomial_model import PolynomialModel
+from pcgrad._optimizer.models.restricted_model import RestrictedModel
 from pcgrad._optimizer.models.secant_model import SecantModel
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.rise import Rise
@@ -33,6 +35,9 @@ PATIENCE = 3
 _AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.5
 # Limits on that radius in the frame: for the first move, where the signal is faint, and always.
 _FIRST_RADIUS, _FAINT_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
+# On the limit of a noisy output it falls to this as the budget ends. The last rounds then measure
+# that output where the answer lies.
+_LAST_RADIUS = 0.1
 # Moves below this share of x, or of its typical size, are as good as none.
 _RESOLUTION = 1e-12
 # Tied values may be a lull between rare events, so they must last for this share of the budget,
@@ -46,8 +51,6 @@ _FAILED = 0.2
 _FAR, _SPEEDING = 30.0, 0.25
 # or this many with a move of this share.
 _HORIZON, _STILL_GOING = 1e3, 0.01
-# Stands in for round-off where all values are zero. Its square root can still be cubed.
-_LEAST_VARIANCE = 1e-200
 
 
 @dataclass
@@ -56,22 +59,17 @@ class Descent:
 
     model: PolynomialModel | SecantModel
     frame: Frame
-    # The last point that was accepted, and the gradient there.
+    # The last point that was accepted, and the centre of the next round.
     x: Array
-    gradient: Array
-    # The centre of the next round, and the gradient expected there.
     trial: Array
-    trial_gradient: Array
     reference: Reference
     # The trust radius and the length of the move to `trial`, both in the frame, and its promise.
     radius: float
     length: float = 0.0
     gain: float = 0.0
+    # What the model concluded last.
+    advice: Advice | None = None
     rise: Rise = field(default_factory=Rise)
-    # The variance of a pair's odd part at the pilot's reach.
-    odd_variance: float = 0.0
-    # Whether the function's change over the pilot's reach is lost in the noise of one pair.
-    faint: bool = False
     # The decrease that may remain, as each of the last rounds saw it.
     gaps: list[float] = field(default_factory=lambda: [math.inf] * PATIENCE)
     rounds: int = 0
@@ -88,11 +86,22 @@ class Descent:
     @classmethod
     def start(cls, problem: Problem, widths: Array, least: Array) -> Descent:
         """Begin at x0, with probes that move the coordinates by `widths`, never below `least`."""
-        x, frame = problem.x0, Frame.start(problem, widths, least, problem.dim <= MOST_DIMENSIONS)
+        dense = problem.dim <= MOST_DIMENSIONS or problem.restricted
+        x, frame = problem.x0, Frame.start(problem, widths, least, dense)
         # Without much noise the probes are far narrower than a sensible first move.
         radius = max(_FIRST_RADIUS, float(np.median(problem.region.guesses[0] / frame.widths)) / 2)
-        unknown = np.full(problem.dim, np.nan)
-        return cls(_new_model(x, frame), frame, x, unknown, x, unknown, Reference(x), radius)
+        model = _new_model(problem, x, frame, [Output()] * (problem.outputs - 1))
+        return cls(model, frame, x, x, Reference(x), radius)
+
+    @property
+    def outputs(self) -> list[Output]:
+        """The limited outputs."""
+        return self.model.outputs if isinstance(self.model, RestrictedModel) else []
+
+    @property
+    def faint(self) -> bool:
+        """Whether the function's change over the pilot's reach is lost in the noise of one pair."""
+        return self.advice is not None and self.advice.faint
 
     def copy(self) -> Descent:
         """Return a descent that can go on without changing this one."""
@@ -108,28 +117,36 @@ class Descent:
         return Layout(plan, *probes, self.reference.point)
 
     def absorb(
-        self, problem: Problem, layout: Layout, told: Array, noise: RunningNoise, total: int
+        self,
+        problem: Problem,
+        layout: Layout,
+        told: Array,
+        noise: RunningNoise,
+        total: int,
+        left: int,
     ) -> tuple[RunningNoise, Array]:
-        """Take a round's values, of shape (pairs, 2).
+        """Take a round's values, of shape (pairs, 2, outputs).
 
         Returns the noise as now known, and the new observations at x if it has moved.
         """
         plan, self.rounds = layout.plan, self.rounds + 1
-        values, at_reference = layout.read(told)
+        table, beside = layout.read(told)
+        values, at_reference = table[..., 0], beside[..., 0]
         at_centre, probes = values[:, : plan.centres], values[:, plan.centres :]
         observations = independent(at_centre, problem.crn)
         worked = self._share_worked(at_centre, probes)
         if worked == 0:
             self._retreat(problem, centre_worked=len(observations) > 0)
             return noise, np.empty(0)
-        finite = values[np.isfinite(values)]
-        floor = max(round_off(finite) ** 2, _LEAST_VARIANCE)
+        finite, floor = values[np.isfinite(values)], round_off_variance(values)
         discrete, again = is_discrete(probes[0]), independent(at_reference, problem.crn)
         updated = noise.updated([observations, again], problem.crn, discrete)
         # The noise at a bad trial may be far larger, and must not excuse it.
         known = updated if noise.absent else noise
         coupled = self._coupled_variance(known) if problem.crn else None
         decrease = Decrease.between(at_reference, at_centre, known, coupled, floor)
+        if isinstance(self.model, RestrictedModel):
+            decrease = self._add_outputs(problem, self.model, layout, table, beside, decrease)
         accepted = self._judge(decrease if len(observations) else None)
         if self.reference.gained.sign < 0:
             self._go_back(problem)
@@ -141,16 +158,24 @@ class Descent:
             self.trial, layout.middle, layout.half, layout.groups, values, variance
         )
         self.model.add(pairs, plan, noise, problem.crn)
-        if accepted and not noise.absent:
+        # Where constraints hold the minimum, the objective need not rise around it at all.
+        if accepted and not noise.absent and not problem.restricted:
             error = noise.of_mean(len(observations), problem.crn)
-            self.rise = self.rise.updated(pairs, self.frame, self.trial_gradient, error)
+            expected = 0 * self.x if self.advice is None else self.advice.target_gradient
+            self.rise = self.rise.updated(pairs, self.frame, expected, error)
 
+        if any(output.multiplier and not output.noise.absent for output in self.outputs):
+            self.radius = min(self.radius, _LAST_RADIUS + left / total)
         advice = self._advance(problem, noise, floor, plan.pairs)
-        idle = noise.absent and (are_equal(finite) or self._is_negligible(problem, advice, floor))
+        joint, tied = lagrangian_noise(noise, self.outputs), are_equal(finite) and not self.outputs
+        idle = joint.absent and (tied or self._is_negligible(problem, advice, floor))
         self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
         spent = plan.pairs / min(total, AMPLE_PAIRS)
-        factor = self.frame.growth(advice, noise, problem.crn, accepted, worked, spent)
+        factor = self.frame.growth(advice, joint, problem.crn, accepted, worked, spent)
         factor = factor if advice.under_way else min(factor, self.rise.headroom)
+        if self.outputs and accepted and not any(output.multiplier for output in self.outputs):
+            # The probes must stay wide enough to see a limit coming.
+            factor = max(factor, min(advice.length / self.radius, 1.0) * advice.under_way)
         if self.rise.levels_off:
             self.frame.distrust()
             self.rise = self.rise.within(self.frame)
@@ -172,6 +197,26 @@ class Descent:
         far = np.isinf(limit) & (covered > _FAR * problem.scale)
         return bool(np.any(far & (np.abs(move) > share * covered)))
 
+    def _add_outputs(
+        self,
+        problem: Problem,
+        model: RestrictedModel,
+        layout: Layout,
+        table: Array,
+        beside: Array,
+        decrease: Decrease,
+    ) -> Decrease:
+        """Give the limited outputs their values, and return `decrease` with their violations."""
+        plan, geometry = layout.plan, (self.trial, layout.middle, layout.half, layout.groups)
+        model.outputs = [
+            output.told(
+                geometry, plan, table[..., k + 1], problem.output_limits.part(k), problem.crn
+            )
+            for k, output in enumerate(model.outputs)
+        ]
+        calls = beside[..., 1:], table[:, : plan.centres, :, 1:]
+        return penalised(decrease, model.outputs, problem.output_limits, *calls, problem.crn)
+
     def _share_worked(self, at_centre: Array, probes: Array) -> float:
         """Count the failures; return the share of pairs that worked, of those expected to."""
         successes = int(np.isfinite(at_centre).sum())
@@ -184,7 +229,8 @@ class Descent:
 
     def _coupled_variance(self, noise: RunningNoise) -> float:
         """Return the variance of a difference over the last move, under common random numbers."""
-        return min(4 * self.odd_variance * (self.length / 2) ** COUPLED_POWER, 2 * noise.variance)
+        odd = 0.0 if self.advice is None else self.advice.odd_variance
+        return min(4 * odd * (self.length / 2) ** COUPLED_POWER, 2 * noise.variance)
 
     def _judge(self, decrease: Decrease | None) -> bool:
         """Accept the trial unless it failed or is clearly worse, and adapt the trust radius."""
@@ -216,7 +262,7 @@ class Descent:
         self.reference, self.length, self.gain = Reference(self.x, self.reference.proven), 0.0, 0.0
         self.frame.distrust()
         self._rescale(self.frame.resize(problem, self.x, self.frame.shape))
-        self.model = _new_model(self.x, self.frame)
+        self.model = _new_model(problem, self.x, self.frame, self.outputs)
 
     def _retreat(self, problem: Problem, centre_worked: bool) -> None:
         """After a round without one usable probe, go nearer to x, and probe more narrowly."""
@@ -230,6 +276,9 @@ class Descent:
                 MOST_SHRINK * self.length,
             )
             self.length, self.gain = share * self.length, share * self.gain
+            if problem.confined:
+                near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
+                self.trial = self.x if near is None else near
 
     def _advance(self, problem: Problem, noise: RunningNoise, floor: float, pairs: int) -> Advice:
         """Ask the model for a move after a round of `pairs`, and make that the next trial."""
@@ -237,10 +286,8 @@ class Descent:
         question = Question(self.x, self.reference.point, self.frame.shape, radius, noise, floor)
         advice = self.model.advise(problem, question)
         self.trial, self.length, self.gain = advice.target, advice.length, advice.gain
-        self.gradient, self.trial_gradient = advice.gradient, advice.target_gradient
-        self.faint, self.radius = advice.faint, radius
-        self.odd_variance = advice.odd_variance
-        if not (advice.under_way or noise.absent):
+        self.advice, self.radius = advice, radius
+        if not (advice.under_way or lagrangian_noise(noise, self.outputs).absent):
             self.settled_pairs += pairs
             self.radius = min(radius, max(1.0, radius / 2))
         self.gaps = [*self.gaps[1:], _gap(advice, radius)]
@@ -257,7 +304,11 @@ class Descent:
         self.radius, self.length = max(self.radius / growth, _LEAST_RADIUS), self.length / growth
 
 
-def _new_model(x: Array, frame: Frame) -> PolynomialModel | SecantModel:
+def _new_model(
+    problem: Problem, x: Array, frame: Frame, outputs: list[Output]
+) -> PolynomialModel | SecantModel:
+    if problem.restricted:
+        return RestrictedModel(outputs=[replace(own, model=PolynomialModel()) for own in outputs])
     return PolynomialModel() if frame.shape.ndim == 2 else SecantModel.start(x, frame.shape)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +39,9 @@ def open_session(
         # A path that cannot be written must fail before any call is spent.
         _save(session, path)
         return session
-    session = Session(checkpoint.read(path))
-    unlike = checkpoint.differences(session.problem, problem)
+    saved = checkpoint.read(path)
+    unlike = checkpoint.differences(saved.problem, problem)
+    session = Session(saved if unlike else replace(saved, problem=problem))
     if seeded and entropy != session.tally.entropy:
         unlike.append("random_state")
     if limits.maxfev < session.limits.maxfev:
@@ -107,10 +109,10 @@ def _evaluate(session: Session, evaluate: Evaluator) -> tuple[Array, int, BaseEx
     probing = np.any(points != centre, axis=1) & (not function.vectorized)
     streams = session.streams() if function.crn else None
     batch = evaluate(_batch(points, run.seed("noise"), streams, probing))
-    values, error = batch.values[:, 0], batch.error
+    values, error = batch.values, batch.error
     if error is None or function.skips_errors:
         return values, 0, error
-    suspects = points[np.isnan(values) & probing]
+    suspects = points[np.isnan(values).all(axis=1) & probing]
     if not (searching or isinstance(error, DOMAIN_ERRORS)):
         raise error
     if session.tally.nfev + len(points) + 2 > session.limits.maxfev:

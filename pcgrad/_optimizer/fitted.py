@@ -10,6 +10,7 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.warp import Warp
@@ -25,8 +26,7 @@ def fitted_start(estimator: Any, problem: Problem) -> Start | None:
     if estimator is None:
         return None
     _warn_of_differences(estimator.get_params(), problem)
-    free, root = problem.free, math.sqrt(problem.dim)
-    scale = problem.embed(problem.reduced().scale, np.inf) if free.any() else np.inf
+    free, root = Space(problem).free, math.sqrt(problem.dim)
     for point, steps, variance, analyses in getattr(estimator, "_pilots", list)():
         if point.shape != problem.x0.shape:
             raise ValueError(
@@ -34,9 +34,13 @@ def fitted_start(estimator: Any, problem: Problem) -> Start | None:
                 "it at x0, or pass one that is not fitted."
             )
         start = Start.measured(
-            Warp.plain(point), steps / root, analyses, RunningNoise.known(variance)
+            Warp.plain(point),
+            steps / root,
+            analyses,
+            RunningNoise.known(variance),
+            problem.outputs > 1,
         )
-        near = np.abs(point - problem.x0) <= np.minimum(_NEAR * root * start.delta1, scale)
+        near = np.abs(point - problem.x0) <= np.minimum(_NEAR * root * start.delta1, problem.scale)
         if near[free].all():
             warp = Warp.plain(problem.x0[free])
             return replace(start, warp=warp, delta1=start.delta1[free], least=start.least[free])

@@ -10,6 +10,7 @@ import numpy as np
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.step_rule import balanced_step
 from pcgrad._optimizer.models.interface import Advice
+from pcgrad._optimizer.models.restricted_model import LEAST_WHOLE
 from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array
 
@@ -35,6 +36,8 @@ _NEAR_EDGE = 0.7
 _LEAST_STEP = 0.3
 # Common random numbers make narrow probes so exact that the moves reveal the curvature instead.
 _LEAST_COUPLED_STEP = 0.1
+# Constraints keep the moves from revealing anything, and outputs may be noisier than the objective.
+_LEAST_RESTRICTED_STEP = 0.6
 # Probes reach at most this many times the scale.
 _MOST_REACH = 10.0
 # Below this share of x, its round-off would blur the probes. At zero, x counts as the second share
@@ -63,8 +66,10 @@ class Frame:
     def start(cls, problem: Problem, widths: Array, least: Array, dense: bool) -> Frame:
         """Return a frame whose probes move each coordinate by about `widths`."""
         lengths = widths * math.sqrt(problem.dim)
+        if problem.integers is not None:
+            least = np.maximum(least, LEAST_WHOLE * problem.domain.strides)
         frame = cls(
-            np.diag(lengths) if dense else lengths,
+            _round_shape(problem, lengths) if dense else lengths,
             widths,
             np.maximum(least, problem.min_step),
             np.maximum(problem.scale, widths),
@@ -117,6 +122,7 @@ class Frame:
         # The paper's rule. Our directions have length 1, not the root of the dimension.
         step = balanced_step(advice.bias, 2 * problem.dim**2 * advice.odd_variance, pairs)
         least = _LEAST_COUPLED_STEP if problem.crn else _LEAST_STEP
+        least = _LEAST_RESTRICTED_STEP if problem.restricted else least
         self.step = float(np.clip(step / growth, least, 1.0))
         self.ceiling = self.ceiling * _CEILING_RISE
         return growth
@@ -136,6 +142,18 @@ class Frame:
         factors = widths / wanted
         self.shape = shape * (factors if shape.ndim == 1 else factors[:, None])
         return float(np.median(widths / before))
+
+
+def _round_shape(problem: Problem, lengths: Array) -> Array:
+    """Return a frame in which the implied coordinates move no further than the others."""
+    shape = np.diag(lengths)
+    implied = problem.with_implied(shape)[problem.dim :]
+    if not implied.any():
+        return shape
+    implied = implied[implied.any(axis=1)]
+    implied *= np.sqrt(np.count_nonzero(implied, axis=1) / np.sum(implied**2, axis=1))[:, None]
+    weights, axes = np.linalg.eigh(np.eye(problem.dim) + implied.T @ implied)
+    return np.asarray(shape @ (axes / np.sqrt(weights)) @ axes.T)
 
 
 def _widths(shape: Array) -> Array:

@@ -30,6 +30,8 @@ _EARLY_GROWTH, _EARLY_PAIRS, _LATE_GROWTH = 0.15, 128, 0.06
 # The share of a round's pairs that sit at its centre, to measure the noise and the value there. The
 # first is for independent calls, where the reference gets as many again.
 _CENTRE_SHARES = (0.07, 0.1)
+# With limited outputs this share is added, since their margins rest on those calls.
+_LEVEL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,12 @@ class Layout:
         return np.repeat(np.unique(numbers, return_inverse=True)[1], 2)
 
     def read(self, pairs: Array) -> tuple[Array, Array]:
-        """Return the values of the distinct pairs and at the reference: (repeats, pairs, 2)."""
+        """Return the values of the distinct pairs and at the reference.
+
+        Their axes are the repeat, the pair, its call and the output.
+        """
         plan = self.plan
-        values = pairs[: len(pairs) - plan.spare].reshape(plan.repeats, -1, 2)[
+        values = pairs[: len(pairs) - plan.spare].reshape(plan.repeats, -1, *pairs.shape[1:])[
             :, np.argsort(self._order)
         ]
         if plan.references:
@@ -110,9 +115,10 @@ def plan_round(
     total = limits.maxfev // 2
     # Under common random numbers such a pair is one observation, and a spread needs two.
     centres = max(round(_CENTRE_SHARES[problem.crn] * pairs), 1 + problem.crn)
-    pilot, deployed, repeats = model.divide(problem, pairs - centres * (2 - problem.crn), total)
-    centres = math.ceil(centres / repeats)
     references = centres * (not problem.crn)
+    centres += int(_LEVEL_SHARE * (pairs - LEAST_PAIRS)) * (problem.outputs > 1)
+    pilot, deployed, repeats = model.divide(problem, pairs - centres - references, total)
+    centres, references = math.ceil(centres / repeats), math.ceil(references / repeats)
     steps = problem.design.steps(pilot)
     if pilot < len(steps):
         steps = steps[[0, -1]]

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeWarning
+from scipy.optimize import Bounds, OptimizeWarning
 
-from pcgrad._box import Box
+from pcgrad._box import Box, reusable
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.region import Region
+from pcgrad._optimizer.feasible.constraints import Constraints
+from pcgrad._optimizer.feasible.domain import Domain
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
@@ -33,8 +35,8 @@ LEAST_CALLS = 20
 _DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
 # A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
 _BATCH_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 64
-# Those pairs, in the copies that a round makes of them, then fit in two gigabytes.
-MOST_COORDINATES = 200_000
+# Constraints take dense matrices, and a round then takes seconds.
+_MOST_RESTRICTED = 500
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Problem:
     max_step: Array
     design: PilotDesign
     crn: bool
+    constraints: Constraints | None = None
+    integers: Mask | None = None
+    # The limits on the means of the outputs after the first.
+    output_box: Box | None = None
+    # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
+    # and 1 if it is a whole number.
+    implied: Array | None = field(default=None, metadata={"saved": False})
 
     @classmethod
     def from_options(
@@ -59,18 +68,23 @@ class Problem:
         min_step: ArrayLike | None,
         max_step: ArrayLike | None,
         crn: bool,
+        constraints: Any,
+        integrality: ArrayLike | None,
+        output_bounds: Any,
     ) -> Problem:
         """Check the user's options."""
         start = as_point("x0", x0)
-        check_dimension("x0", start.size, MOST_COORDINATES)
+        check_dimension("x0", start.size)
         box = Box.from_bounds(bounds, start.size)
+        if (integers := _read_integrality(integrality, start.size)) is not None:
+            box = _whole_box(box, integers)
         if np.any(box.clip(start) != start):
             # Not an error, since basinhopping hops without regard to the bounds.
             warn("x0 lies outside the bounds, and is moved onto them.", OptimizeWarning)
             start = as_point("x0", box.clip(start))
         if estimator is not None and not hasattr(estimator, "get_params"):
             raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
-        return cls(
+        problem = cls(
             start,
             box,
             None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
@@ -79,7 +93,16 @@ class Problem:
                 {} if estimator is None else estimator.get_params(), start.size
             ),
             check_flag("crn", crn),
+            Constraints.from_scipy(constraints, start),
+            integers,
+            _read_output_bounds(output_bounds),
         )
+        if problem.restricted and problem.dim > _MOST_RESTRICTED:
+            raise ValueError(
+                f"With constraints, integrality or output_bounds the limit is {_MOST_RESTRICTED} "
+                f"coordinates; x0 has {problem.dim}. Use bounds alone, or fewer parameters."
+            )
+        return problem
 
     @property
     def dim(self) -> int:
@@ -91,10 +114,43 @@ class Problem:
         """The most pairs that one batch should hold."""
         return max(_BATCH_COORDINATES // (2 * max(self.dim, 1)), _ALWAYS_PAIRS)
 
+    @property
+    def confined(self) -> bool:
+        """Whether more than bounds limit the calls."""
+        return self.constraints is not None or self.integers is not None
+
+    @property
+    def restricted(self) -> bool:
+        """Whether more than bounds limit the answer."""
+        return self.confined or self.output_box is not None
+
+    @property
+    def whole(self) -> Mask:
+        """Which coordinates are whole numbers."""
+        return np.zeros(self.dim, dtype=bool) if self.integers is None else self.integers
+
+    @property
+    def output_limits(self) -> Box:
+        """The `output_box`, which may have no sides."""
+        return self.output_box or Box(np.empty(0), np.empty(0))
+
+    @property
+    def outputs(self) -> int:
+        """How many numbers the function returns."""
+        return 1 + len(self.output_limits.lower)
+
     @cached_property
-    def free(self) -> Mask:
-        """Which coordinates the bounds allow to move."""
-        return self.box.width > 0
+    def domain(self) -> Domain:
+        """The feasible set."""
+        implied = np.empty((0, self.dim + 2)) if self.implied is None else self.implied
+        wholes = implied[implied[:, -1] > 0, :-1]
+        return Domain(self.box, self.constraints, self.whole, wholes, self.scale)
+
+    def with_implied(self, moves: Array) -> Array:
+        """Return `moves`, which have a row for each coordinate, with the implied ones' below."""
+        if self.implied is None or not len(self.implied):
+            return moves
+        return np.concatenate([moves, self.implied[:, :-2] @ moves])
 
     @cached_property
     def region(self) -> Region:
@@ -107,27 +163,39 @@ class Problem:
         """The larger of the guesses at each coordinate's scale."""
         return np.asarray(self.region.guesses.max(axis=0))
 
-    def reduced(self) -> Problem:
-        """Return the problem in its free coordinates alone."""
-        free, design = self.free, self.design
-        delta1 = None if design.delta1 is None else design.delta1[free]
-        return Problem(
-            self.x0[free],
-            Box(self.box.lower[free], self.box.upper[free]),
-            None if self.x_scale is None else self.x_scale[free],
-            self.min_step[free],
-            self.max_step[free],
-            replace(design, delta1=delta1),
-            self.crn,
-        )
 
-    def embed(self, reduced: Array, fixed: Array | float) -> Array:
-        """Return rows of free coordinates at full width, with `fixed` in the other places."""
-        if self.free.all():
-            return reduced.copy()
-        full = np.broadcast_to(fixed, (*reduced.shape[:-1], self.dim)).copy()
-        full[..., self.free] = reduced
-        return full
+def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:
+    flags = np.asarray(False if given is None else given)
+    if flags.shape not in {(), (1,), (dim,)} or not np.isin(flags, (0, 1)).all():
+        raise ValueError(
+            f"integrality must be one True or False, or one for each of {dim} coordinates; got "
+            f"{given!r}."
+        )
+    return np.broadcast_to(flags, dim).astype(bool) if flags.any() else None
+
+
+def _whole_box(box: Box, integers: Mask) -> Box:
+    box = Box(
+        np.where(integers, np.ceil(box.lower), box.lower),
+        np.where(integers, np.floor(box.upper), box.upper),
+    )
+    if np.any(box.width < 0):
+        raise ValueError(
+            f"The bounds of coordinate {int(np.argmax(box.width < 0))} hold no whole number, so "
+            "the problem is infeasible. Widen them, or change its integrality."
+        )
+    return box
+
+
+def _read_output_bounds(given: Any) -> Box | None:
+    if given is None or (isinstance(given := reusable(given), list | tuple) and not given):
+        return None
+    if isinstance(given, Bounds):
+        count = np.broadcast(given.lb, given.ub).size
+    else:
+        pairs = np.array(given, dtype=object)
+        count = len(pairs) if pairs.ndim > 1 else 1
+    return Box.from_bounds(given, count, "output_bounds")
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class _Running:
         rng = np.random.default_rng(saved.seed)
         self._account = Account(saved.calls, batch_size=saved.batch_size)
         self._rounds = search(problem, saved.origin, saved.pairs, self._account, rng)
-        self._problem = problem
+        self._problem, self._origin = problem, saved.origin
         self._waiting: deque[tuple[Request, int, int]] = deque()
         self.result: Start | None = None
         self.batches = 0
@@ -102,4 +102,7 @@ class _Running:
         while self._waiting and (room := room - self._waiting[0][2] + self._waiting[0][1]) >= 0:
             self._pieces.append(self._waiting.popleft())
         blocks = [request.points(first, last) for request, first, last in self._pieces]
-        self.points = self._problem.box.clip(np.concatenate(blocks))
+        problem = self._problem
+        self.points = problem.box.clip(np.concatenate(blocks))
+        if problem.confined:
+            self.points = problem.domain.admit(self.points, self._origin, np.diag(problem.scale))

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.answer import violations
+from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.tally import Ending, Record, Tally
+from pcgrad._typing import Array
 
 # An outcome is a status, whether it is a success, and a message.
 Outcome = tuple[int, bool, str]
@@ -37,48 +39,86 @@ ENDINGS: dict[str | None, Outcome] = {
         "that keep the probes where it is defined.",
     ),
 }
+_INFEASIBLE = 5
 # An improvement is shown by this many standard errors.
 _SHOWN = 2.0
 _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
 _RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
 
 
-def describe(problem: Problem, tally: Tally, outcome: Outcome) -> OptimizeResult:
+def describe(space: Space, tally: Tally, outcome: Outcome) -> OptimizeResult:
     """Return the result so far. It shares no array with the run."""
-    start = problem.x0[problem.free]
-    unknown = np.full(len(start), np.nan)
-    best = tally.best or Record(0, start, np.nan, np.nan, unknown, np.nan)
-    gradient = unknown if tally.gradient is None else tally.gradient
+    problem, unknown = space.problem, np.full(space.reduced.dim, np.nan)
+    best = tally.best or Record(0, space.reduced.x0, np.nan, np.nan, unknown, np.nan)
     (status, success, message), (improvement, error) = outcome, tally.improvement
-    if success and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
-        message += _RETURNED if tally.returned else _UNSHOWN
+    x, excess = space.points(best.x), violations(problem, best)
+    if success and excess.any():
+        status, success, message = _INFEASIBLE, False, _name_outputs(space, best, excess)
+    elif success and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
+        message += (
+            _RETURNED if tally.returned else _UNSHOWN * (not violations(problem, tally.start).any())
+        )
+    jac, jac_stderr = space.gradient(
+        _or(tally.gradient, unknown), _or(tally.gradient_stderr, unknown)
+    )
+    no_outputs = np.full(problem.outputs - 1, np.nan)
     return OptimizeResult(
-        x=problem.embed(best.x, problem.x0),
+        x=x,
+        x_stderr=space.errors(_or(tally.x_stderr(space.reduced), _no_errors(space))),
         fun=best.fun,
         fun_stderr=best.fun_stderr,
         improvement=improvement,
         improvement_stderr=error,
-        jac=problem.embed(gradient, 0.0),
+        jac=jac,
+        jac_stderr=jac_stderr,
+        maxcv=float(
+            excess.max(initial=problem.constraints.violation(x) if problem.constraints else 0)
+        ),
+        outputs=_or(best.outputs, no_outputs).copy(),
+        outputs_stderr=_or(best.outputs_stderr, no_outputs).copy(),
         nfev=tally.nfev,
         n_failed=tally.n_failed,
         nit=len(tally.history),
         status=status,
         success=success,
         message=message,
-        history=_history(problem, tally.history),
+        history=_history(space, tally.history),
     )
 
 
-def _history(problem: Problem, records: list[Record]) -> dict[str, np.ndarray]:
+def _name_outputs(space: Space, best: Record, excess: Array) -> str:
+    limits, means = space.problem.output_limits, _or(best.outputs, excess)
+    faults = [
+        f"output {k + 1} of func (output_bounds[{k}]) has the mean {means[k]:.6g} at x, outside "
+        f"[{limits.lower[k]:g}, {limits.upper[k]:g}]"
+        for k in np.flatnonzero(excess)
+    ]
+    return (
+        f"No feasible point was found: {'; '.join(faults)}. Relax output_bounds, start nearer to a "
+        "feasible point, or raise maxfev."
+    )
+
+
+def _history(space: Space, records: list[Record]) -> dict[str, np.ndarray]:
     def column(name: str) -> np.ndarray:
         return np.array([getattr(record, name) for record in records], dtype=np.float64)
 
-    shape = (len(records), int(problem.free.sum()))
+    shape, unknown = (len(records), space.reduced.dim), _no_errors(space)
+    errors = np.reshape([_or(r.x_stderr, unknown) for r in records], (len(records), len(unknown)))
     return {
         "nfev": column("nfev").astype(np.int64),
-        "x": problem.embed(column("x").reshape(shape), problem.x0),
+        "x": space.points(column("x").reshape(shape)),
+        "x_stderr": space.errors(errors),
         "fun": column("fun"),
         "fun_stderr": column("fun_stderr"),
-        "step": problem.embed(column("step").reshape(shape), 0.0),
+        "step": space.sizes(column("step").reshape(shape)),
         "noise": column("noise"),
     }
+
+
+def _no_errors(space: Space) -> Array:
+    return np.full(space.reduced.dim + len(space.implied), np.inf)
+
+
+def _or(value: Array | None, default: Array) -> Array:
+    return default if value is None else value

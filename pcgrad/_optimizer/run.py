@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -11,9 +10,11 @@ import numpy as np
 
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
 from pcgrad._optimizer import answer
+from pcgrad._optimizer.comparison import Decrease
 from pcgrad._optimizer.descent import PATIENCE, Descent
 from pcgrad._optimizer.forbidden import Forbidden
 from pcgrad._optimizer.layout import Layout, least_round
+from pcgrad._optimizer.models.pairs import power_of_two
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.replay import Replay
 from pcgrad._optimizer.scale_search import search_pairs
@@ -31,6 +32,9 @@ _ENOUGH_FAILURES = 100
 
 # Full batches may take a search to this share of the calls. A run of fewer batches has none.
 _SEARCH_ROOM, _LEAST_BATCHES = 0.45, 12
+
+# A point is safe to fall back on if its outputs are this many standard errors within their limits.
+_SAFE = 1.5
 
 _PURPOSES = ("directions", "noise", "retry")
 
@@ -68,7 +72,7 @@ class Run:
         if problem.dim == 0:
             self.tally.ending = Ending.FLAT
         elif start is not None:
-            self.unit = _unit(np.sqrt([start.noise.variance]))
+            self.unit = power_of_two(np.sqrt([start.noise.variance]))
             noise = start.noise.scaled(self.unit or 1.0)
             self._descend(problem, limits, replace(start, noise=noise))
         elif problem.design.delta1 is None and pairs and self._has_room_to_search(limits):
@@ -109,22 +113,28 @@ class Run:
         assert self.descent is not None
         rng, inner = np.random.default_rng(self.seed("directions")), self.warp.apply(problem)
         layout = self.descent.lay_out(inner, limits, self._pairs_left(problem, limits), rng)
-        return Batch(self._to_x(problem, layout.points(inner.box)), layout.streams(), layout)
+        points = self._to_x(problem, layout.points(inner.box))
+        if problem.confined and problem.domain.kept:
+            # Taking a pair apart again may have moved it a rounding error beyond a constraint.
+            points = problem.domain.admit(points, self.descent.trial, self.descent.frame.shape)
+        return Batch(points, layout.streams(), layout)
 
     def absorb(self, problem: Problem, limits: Limits, batch: Batch, values: Array) -> None:
-        """Take the values of `batch`, NaN where a call failed."""
-        tally, self.forbidden = self.tally, self.forbidden.updated(values)
-        values = self.forbidden.masked(values)
+        """Take the values of `batch`, with a column for each output and NaN where a call failed."""
+        tally, self.forbidden = self.tally, self.forbidden.updated(values[:, 0])
+        failed = np.isnan(self.forbidden.masked(values[:, 0])) | np.isnan(values).any(axis=1)
+        values = np.where(failed[:, None], np.nan, values)
         tally.batches += 1
         tally.nfev += len(values)
-        tally.n_failed += int(np.isnan(values).sum())
-        self.unit = self.unit or _unit(values)
+        tally.n_failed += int(failed.sum())
+        self.unit = self.unit or power_of_two(values[:, 0])
         with np.errstate(over="ignore"):
-            pairs = np.clip(values / (self.unit or 1.0), -_MOST_VALUE, _MOST_VALUE).reshape(-1, 2)
+            values[:, 0] = np.clip(values[:, 0] / (self.unit or 1.0), -_MOST_VALUE, _MOST_VALUE)
+        pairs = values.reshape(-1, 2, problem.outputs)
         if tally.ending is not None:
             self._finish(problem, pairs)
         elif self.search is not None:
-            self._absorb_search(problem, limits, self.search, pairs)
+            self._absorb_search(problem, limits, self.search, pairs[..., 0])
         elif self.descent is not None and batch.layout is not None:
             self._absorb_round(problem, limits, self.descent, batch.layout, pairs)
         telling = tally.finished or tally.n_failed >= _ENOUGH_FAILURES
@@ -204,13 +214,15 @@ class Run:
         self, problem: Problem, limits: Limits, descent: Descent, layout: Layout, pairs: Array
     ) -> None:
         first, inner = descent.rounds == 0, self.warp.apply(problem)
-        self.noise, at_x = descent.absorb(inner, layout, pairs, self.noise, limits.maxfev // 2)
+        self.noise, at_x = descent.absorb(
+            inner, layout, pairs, self.noise, limits.maxfev // 2, self._pairs_left(problem, limits)
+        )
         if len(at_x):
             self._adopt(problem, self._to_x(problem, descent.x), at_x)
-        self._note_gradient(descent.gradient)
+        self._note_model(descent, at_trial=False)
         # The first round probes the start, so it is no iteration.
         if not first:
-            self.tally.log_iteration()
+            self.tally.log_iteration(problem)
         self.tally.ending = self._verdict(problem, limits, descent)
 
     def _verdict(self, problem: Problem, limits: Limits, descent: Descent) -> Ending | None:
@@ -230,30 +242,50 @@ class Run:
         tally.finished = True
         adopted = answer.measure(problem, tally, x, pairs, self._recorder(problem, x))
         if adopted and descent and not np.array_equal(x, self._to_x(problem, descent.x)):
-            self._note_gradient(descent.trial_gradient)
+            self._note_model(descent, at_trial=True)
         vouched = descent is not None and descent.rise.is_sound
-        if answer.looks_worse(tally, vouched):
+        to_start, values = answer.at_start(problem, len(pairs)), pairs[..., 0]
+        usual = Decrease.between(values[to_start], values[~to_start], self.noise, None, 0.0)
+        if answer.looks_worse(problem, tally, vouched, better=adopted and usual.sign > 0):
             tally.return_to_start()
         if tally.best is None:
             tally.ending = Ending.FAILING
-        tally.log_iteration()
+        tally.log_iteration(problem)
 
     def _adopt(self, problem: Problem, x: Array, observations: Array) -> None:
-        self.tally.adopt(self._recorder(problem, x)(x, observations), problem.x0)
+        record = self._recorder(problem, x)(x, observations)
+        if self.descent is not None and (outputs := self.descent.outputs):
+            means, errors = np.array(
+                [[own.mean * own.unit, own.stderr * own.unit] for own in outputs]
+            ).T
+            record = replace(record, outputs=means, outputs_stderr=errors)
+            if not answer.violations(problem, record, -_SAFE).any():
+                self.tally.safe = record
+        self.tally.adopt(record, problem.x0)
 
-    def _note_gradient(self, gradient: Array) -> None:
-        if (best := self.tally.best) is not None:
-            self.tally.note_gradient(gradient * self.warp.derivative(best.x) * self.unit)
+    def _note_model(self, descent: Descent, at_trial: bool) -> None:
+        """Take the gradient at the best point and the place of the minimum, in the user's units."""
+        tally, advice = self.tally, descent.advice
+        if tally.best is None or advice is None:
+            return
+        slopes = self.warp.derivative(tally.best.x)
+        gradient = advice.target_gradient if at_trial else advice.gradient
+        tally.note_gradient(
+            gradient * slopes * self.unit, advice.gradient_stderr * slopes * self.unit
+        )
+        # A run that has a warp has no implied coordinates.
+        slopes = np.append(slopes, np.ones(len(advice.minimum_stderr) - len(slopes)))
+        tally.minimum, tally.minimum_stderr = (
+            self.warp.to_x(advice.minimum),
+            advice.minimum_stderr / slopes,
+        )
 
     def _recorder(self, problem: Problem, x: Array) -> answer.Recorder:
         step, noise = np.full(problem.dim, np.nan), self.noise
         if self.descent is not None:
             step = self.descent.frame.step * self.descent.frame.widths / self.warp.derivative(x)
         variance, roughness = noise.of_observation(problem.crn), 4 * noise.variance * noise.rough
-        return answer.Recorder(self.tally.nfev, step, variance, roughness, self.unit)
-
-
-def _unit(values: Array) -> float:
-    """Return a power of two near the typical size of `values`, or 0 if they show none."""
-    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return math.ldexp(0.5, math.frexp(np.sort(sizes)[len(sizes) // 2])[1]) if len(sizes) else 0.0
+        outputs = np.zeros(problem.outputs - 1)
+        for k, own in enumerate(self.descent.outputs if self.descent else []):
+            outputs[k] = own.measured.of_observation(problem.crn) * own.unit**2
+        return answer.Recorder(self.tally.nfev, step, variance, roughness, self.unit, outputs)

@@ -49,7 +49,12 @@ def search(
     yield centre.request(centres)
     warp = yield from find_poles(problem, origin, centre, max(centres, _LEAST_POLE_PAIRS))
     inner, pairs = warp.apply(problem), pairs - centres
+    widths = blind_widths(inner)
+    if inner.confined:
+        inner = replace(inner, box=inner.domain.room(inner.x0))
     centre.region = replace(inner.region, account=account)
+    if not len(inner.region.free):
+        return Start.measured(warp, widths, [], RunningNoise(), limited=False)
     directions = _directions(inner, centre, pairs // USUAL_PAIRS, rng)
     share = max(pairs // len(directions), LEAST_SEARCH)
     calibrator = Calibrator(directions, (share + 1) * len(directions) + 2, inner.design)
@@ -57,24 +62,25 @@ def search(
     for requests in calibrator.search(int(_OVERDRAFT * share), repeats):
         yield [_Warped(request, warp) for request in requests]
 
-    widths = blind_widths(inner)
     for direction in directions:
         # Where every step failed, the domain ends nearer than any of them.
         index, edge = direction.subspace.index, direction.most * direction.subspace.scale
         widths[index] = np.minimum(widths[index], edge)
     working = [direction for direction in directions if direction.usable]
-    return Start.measured(warp, widths, [Analysis(working)] if working else [], RunningNoise())
+    return Start.measured(
+        warp, widths, [Analysis(working)] if working else [], RunningNoise(), problem.outputs > 1
+    )
 
 
 def _directions(
     problem: Problem, centre: Centre, count: int, rng: np.random.Generator
 ) -> list[Direction]:
     """Return a direction for each coordinate, or about `count` for groups of like size."""
-    region, everything = problem.region, np.arange(problem.dim)
+    region, everything = problem.region, problem.region.free
     side = region.sides(_CRAMPED * region.guesses.min(axis=0))
     groups = [*everything[:, None]]
-    if count < problem.dim:
-        groups = group_by_size(region, everything, count)
+    if count < len(everything):
+        groups = [everything[places] for places in group_by_size(region, everything, count)]
     parts = [index[(side[index] == 0) == central] for index in groups for central in (True, False)]
     return [
         direction_along(centre, region, index, side[index], problem.design, rng)

@@ -18,6 +18,8 @@ from scipy.optimize import OptimizeWarning
 from pcgrad._box import Box, reusable
 from pcgrad._evaluation import Evaluator, Outputs, Progress, UserFunction, seeded_journal
 from pcgrad._optimizer.driver import drive, open_session
+from pcgrad._optimizer.feasible.constraints import as_list
+from pcgrad._optimizer.feasible.space import with_feasible_start
 from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.storage.files import locked
@@ -35,6 +37,9 @@ def PCSPSA(
     args: Any = (),
     *,
     bounds: Any = None,
+    constraints: Any = (),
+    integrality: ArrayLike | None = None,
+    output_bounds: Any = None,
     callback: Callable[..., Any] | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
@@ -70,6 +75,15 @@ def PCSPSA(
         Further arguments of `fun`.
     bounds : sequence of (low, high) or scipy.optimize.Bounds, optional
         `fun` is never called outside them.
+    constraints : LinearConstraint, NonlinearConstraint, dict or a list of those, optional
+        As in scipy, and free of noise. Linear ones hold at every call. Nonlinear ones and dicts
+        hold at every iterate, and at every call with ``keep_feasible``. A start that breaks them is
+        moved, with a warning.
+    integrality : bool or array_like of shape (p,), optional
+        The coordinates in which `fun` sees whole numbers only. Their order must mean something.
+    output_bounds : sequence of (low, high), optional
+        `fun` then returns the objective, followed by one number for each pair. Its mean must lie
+        within that pair at the answer, which keeps a margin for the noise.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         `StopIteration` to end the run.
@@ -107,19 +121,20 @@ def PCSPSA(
     disp : bool, default=False
         Show a progress bar.
     **others
-        scipy's `jac`, `hess`, `hessp` and `constraints`. Derivatives are ignored, and constraints
-        are refused. An unknown option gets a warning.
+        scipy's `jac`, `hess` and `hessp`, which are ignored. An unknown option gets a warning.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        `x`; `fun`, the mean of fresh calls at x, and its `fun_stderr`; `jac`, the local model's
-        gradient there; `improvement`, the mean at x0 less that at x, from calls that did not
-        choose x, and its `improvement_stderr`; `nfev`, `n_failed` and `nit`; `history`, a dict of
-        arrays with one row per iteration (nfev, x, fun, fun_stderr, step, noise); `success`,
-        `message` and `status`. If the answer looks worse than x0, `x` is x0.
-        The status is 0 (converged), 1 (`maxfev` spent), 2 (`maxiter` done), 3 (diverged) or 99
-        (stopped by the callback). The first three are successes.
+        `x`, and `x_stderr`, how far each coordinate may be from the local minimum; `fun`, the mean
+        of fresh calls at x; `jac`, the local model's gradient there; `improvement`, the mean at x0
+        less that at x, from calls that did not choose x; `outputs`, the limited outputs' means at
+        x; a ``_stderr`` for each of those four; `maxcv`, the largest violation of a constraint;
+        `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per iteration (nfev,
+        x, x_stderr, fun, fun_stderr, step, noise); `success`, `message` and `status`. If the answer
+        looks worse than a feasible x0, `x` is x0. The status is 0 (converged), 1 (`maxfev` spent),
+        2 (`maxiter` done), 3 (diverged), 5 (an output is beyond its bounds) or 99 (stopped by the
+        callback). The first three are successes.
 
     Raises
     ------
@@ -142,7 +157,11 @@ def PCSPSA(
     >>> np.allclose(result.x, [1, -2], atol=0.1), result.nfev
     (True, 500)
     """
-    bounds = reusable(bounds)
+    bounds, output_bounds, constraints = (
+        reusable(bounds),
+        reusable(output_bounds),
+        as_list(constraints),
+    )
     if fun is None and x0 is None:
         given = {name: value for name, value in locals().items() if name in _OPTIONS}
         return partial(_preconfigured, {"args": args, **given, **_known(others)})
@@ -151,8 +170,11 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn)
-    outputs = Outputs(1, fixed="PCSPSA minimises one: reduce them to a scalar.")
+    more = constraints, integrality, output_bounds
+    problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn, *more)
+    problem = with_feasible_start(problem)
+    cure = f"PCSPSA needs {problem.outputs}: the objective, and one for each pair in output_bounds."
+    outputs = Outputs(problem.outputs, fixed=cure)
     function = UserFunction(
         fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error, outputs=outputs
     )
@@ -191,12 +213,13 @@ def _preconfigured(preset: dict[str, Any], /, *positional: Any, **options: Any) 
         dim = len(as_point("x0", given["x0"]))
         box = Box.from_bounds(preset["bounds"], dim).within(Box.from_bounds(given["bounds"], dim))
         given["bounds"] = np.column_stack([box.lower, box.upper])
+    given["constraints"] = preset["constraints"] + as_list(given.get("constraints"))
     return PCSPSA(**(preset | given))
 
 
 def _known(others: dict[str, Any]) -> dict[str, Any]:
     """Return scipy's own keywords. Any other gets a warning, not an error: scipy may add more."""
-    known = {k: v for k, v in others.items() if k in {"jac", "hess", "hessp", "constraints"}}
+    known = {k: v for k, v in others.items() if k in {"jac", "hess", "hessp"}}
     for name, value in others.items():
         if name not in known and value is not None:
             close = difflib.get_close_matches(_SYNONYMS.get(name, name), _OPTIONS, n=1)
@@ -206,11 +229,7 @@ def _known(others: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_scipy_arguments(fun: object, arguments: dict[str, Any]) -> None:
-    constraints, jac = arguments.get("constraints"), arguments.get("jac")
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            "PCSPSA does not support constraints. Use bounds, or add a penalty to the function."
-        )
+    jac = arguments.get("jac")
     # For jac=True, scipy wraps fun in a cache and passes a method of that cache as jac.
     if jac is True or (type(fun).__name__ == "MemoizeJac" and jac is not None):
         raise ValueError(

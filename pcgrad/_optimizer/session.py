@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Outcome, describe
 from pcgrad._optimizer.run import Batch, Run
@@ -24,14 +25,15 @@ class Session:
     def __init__(self, snapshot: Snapshot) -> None:
         self.problem, self.limits, self.asked = snapshot.problem, snapshot.limits, snapshot.asked
         self.run, self.stale = snapshot.run, snapshot.stale
-        self._reduced = self.problem.reduced()
+        self._space = Space(self.problem)
+        self._reduced = self._space.reduced
         self._batch: Batch | None = None
         self._warned = False
 
     @classmethod
     def start(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Session:
         """Begin a run, from `start` if a fitted estimator gave one."""
-        reduced = problem.reduced()
+        reduced = Space(problem).reduced
         run = Run(Tally(entropy), Warp.plain(reduced.x0))
         run.begin(reduced, limits, start)
         return cls(Snapshot(problem, limits, run, asked=False))
@@ -57,7 +59,7 @@ class Session:
     def ask(self) -> Array:
         """Return the points of the next batch."""
         self.asked, self.stale = True, False
-        return self.problem.embed(self._pending().points, self.problem.x0)
+        return self._space.points(self._pending().points)
 
     def streams(self) -> Indices:
         """Return a number for each of those points. Under `crn`, equal ones share a stream."""
@@ -75,10 +77,10 @@ class Session:
 
     def centre(self) -> Array:
         """Return the point around which the next batch probes."""
-        return self.problem.embed(self.run.centre(self._reduced), self.problem.x0)
+        return self._space.points(self.run.centre(self._reduced))
 
     def tell(self, values: Array, extra_calls: int = 0, error: BaseException | None = None) -> None:
-        """Take the batch's `values`, of which the NaN may be due to `error`.
+        """Take the batch's `values`, a column per output, of which the NaN may be due to `error`.
 
         The work is done on a copy, so that an interrupt leaves the run as it was.
         """
@@ -100,7 +102,7 @@ class Session:
 
     def result(self, outcome: Outcome | None = None) -> OptimizeResult:
         """Return the result so far."""
-        return describe(self.problem, self.tally, outcome or self._outcome())
+        return describe(self._space, self.tally, outcome or self._outcome())
 
     def snapshot(self) -> Snapshot:
         """Return what a checkpoint holds."""

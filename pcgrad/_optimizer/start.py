@@ -26,6 +26,8 @@ _VISIBLE = 3.5
 # The first probes rise by this many standard deviations of the noise, and at least by this share of
 # the typical bend that the search met.
 _RISE, _LEAST_RISE = 3.0, 0.02
+# With limited outputs that share is larger, since their noise is not known yet.
+_LIMITED_RISE = 0.5
 # Without a visible bend they go this share of the likely scale, since a function that levels off
 # looks straight from afar.
 _BLIND = 0.5
@@ -53,14 +55,24 @@ class Start:
 
     @classmethod
     def measured(
-        cls, warp: Warp, widths: Array, analyses: Sequence[Analysis], noise: RunningNoise
+        cls,
+        warp: Warp,
+        widths: Array,
+        analyses: Sequence[Analysis],
+        noise: RunningNoise,
+        limited: bool,
     ) -> Start:
-        """Return what `analyses` show, with `widths` and `noise` where they show nothing."""
+        """Return what `analyses` show, with `widths` and `noise` where they show nothing.
+
+        They are of the objective alone, so the probes start wider if other outputs are `limited`.
+        """
         widths, least = widths.copy(), np.zeros(len(widths))
         for analysis in analyses:
             centre, law = analysis.data.centre, analysis.noise
             rough = analysis.rough & (not centre.random)
-            for row, step in enumerate(_first_steps(analysis, len(widths))):
+            for row, step in enumerate(
+                _first_steps(analysis, len(widths), _LIMITED_RISE if limited else _LEAST_RISE)
+            ):
                 index, scale = (own := analysis.directions[row].subspace).index, own.scale
                 widths[index] = step * scale * math.sqrt(len(index) / len(widths))
                 least[index] = rough[row] * min(law.least[row, 0], step) * scale
@@ -81,7 +93,7 @@ def blind_widths(problem: Problem) -> Array:
     return np.asarray(_BLIND * scales / problem.dim**0.25)
 
 
-def _first_steps(analysis: Analysis, dim: int) -> Array:
+def _first_steps(analysis: Analysis, dim: int, least_rise: float) -> Array:
     """Return the step at which each direction bends by a few times the noise."""
     data, seen, directions = analysis.data, analysis.smoothness, analysis.directions
     odd, even, central = seen.compare.odd, seen.compare.even, data.order == 2
@@ -96,7 +108,7 @@ def _first_steps(analysis: Analysis, dim: int) -> Array:
     shown, bend = (bends > _VISIBLE * errors)[widest], bends[widest]
     # Noise that grows away from the centre is no reason to go further out.
     own = np.minimum(sd[widest], math.sqrt(data.centre.variance[0, 0]) or np.inf)
-    rise = np.maximum(_RISE * own, _LEAST_RISE * np.median(bend[shown]) if shown.any() else 0)
+    rise = np.maximum(_RISE * own, least_rise * np.median(bend[shown]) if shown.any() else 0)
     # Beyond a wall, the bend says nothing of the steps that stay short of it.
     short = data.steps * (np.maximum.accumulate(bends, axis=1) < rise[:, None])
     parabola = np.maximum(data.steps[widest] * np.sqrt(rise / bend), short.max(axis=1))

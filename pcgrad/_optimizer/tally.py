@@ -8,6 +8,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array
 
 
@@ -33,6 +34,11 @@ class Record:
     # The calibrated step of each coordinate, and the standard deviation of one call.
     step: Array
     noise: float
+    # The means of the limited outputs, and their errors.
+    outputs: Array | None = None
+    outputs_stderr: Array | None = None
+    # In the history: how far the free, and then the implied coordinates may be from the minimum.
+    x_stderr: Array | None = None
 
 
 @dataclass
@@ -59,6 +65,14 @@ class Tally:
     paired: list[float] | None = None
     # Whether the answer looked no better than x0, and gave way to it.
     returned: bool = False
+    # The errors of the two gradients.
+    gradient_stderr: Array | None = None
+    start_gradient_stderr: Array | None = None
+    # Where the local model puts the minimum, and the errors as in `Record.x_stderr`.
+    minimum: Array | None = None
+    minimum_stderr: Array | None = None
+    # The latest point whose limited outputs were well within their limits.
+    safe: Record | None = None
 
     def adopt(self, record: Record, x0: Array) -> None:
         """Make `record` the best point."""
@@ -66,20 +80,30 @@ class Tally:
         if np.array_equal(record.x, x0):
             self.start = record
 
-    def note_gradient(self, gradient: Array) -> None:
+    def note_gradient(self, gradient: Array, stderr: Array) -> None:
         """Take the gradient at the best point."""
-        self.gradient = gradient
+        self.gradient, self.gradient_stderr = gradient, stderr
         if self.best is self.start:
-            self.start_gradient = gradient
+            self.start_gradient, self.start_gradient_stderr = gradient, stderr
 
     def return_to_start(self) -> None:
         """Give the best point up for x0."""
-        self.best, self.gradient, self.returned = self.start, self.start_gradient, True
+        self.best, self.returned = self.start, True
+        self.gradient, self.gradient_stderr = self.start_gradient, self.start_gradient_stderr
 
-    def log_iteration(self) -> None:
+    def x_stderr(self, problem: Problem) -> Array | None:
+        """Return how far the best point may be from the minimum, if a model has said."""
+        if self.best is None or self.minimum is None or self.minimum_stderr is None:
+            return None
+        return np.asarray(
+            np.hypot(self.minimum_stderr, problem.with_implied(self.best.x - self.minimum))
+        )
+
+    def log_iteration(self, problem: Problem) -> None:
         """Add the best point to the history."""
         if self.best is not None:
-            self.history = [*self.history, replace(self.best, nfev=self.nfev)]
+            record = replace(self.best, nfev=self.nfev, x_stderr=self.x_stderr(problem))
+            self.history = [*self.history, record]
 
     @property
     def improvement(self) -> tuple[float, float]:

@@ -89,7 +89,7 @@ class Warp:
 
 def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> Asking[Warp]:
     """Test the lower bounds together, and the upper ones, with at most `pairs` pairs in all."""
-    unlimited = (problem.min_step == 0) & np.isinf(problem.max_step)
+    unlimited = (problem.min_step == 0) & np.isinf(problem.max_step) & (not problem.confined)
     gaps = np.array([problem.box.lower, problem.box.upper]) - origin
     gaps = np.where(np.isfinite(gaps) & unlimited, gaps, 0)
     sides = np.flatnonzero(gaps.any(axis=1)).tolist()

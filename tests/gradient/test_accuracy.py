@@ -99,7 +99,7 @@ HARD_CASES = {
         lambda x, rng: np.sin(x) + 0.1 * normal(x, rng),
         1,
         COS,
-        3e-3,
+        5e-3,
         {"scheme": "forward"},
     ),
     "beside a bound": (

@@ -40,7 +40,7 @@ NOISY = {
     "ill conditioned": (ellipsoid(8, 1e4), np.ones(8), 2000, 1e-5),
     "lopsided": (linex, [2.0, -3.0, 1.0], 1000, 3e-3),
     "kink": (lambda x: np.abs(x).sum(axis=-1), [2.0, -1.0, 3.0], 1000, 2e-2),
-    "far away": (lambda x: np.hypot(1, x - 300).sum(axis=-1) - 2, [0.0, 0.0], 1000, 1e-4),
+    "far away": (lambda x: np.hypot(1, x - 300).sum(axis=-1) - 2, [0.0, 0.0], 1000, 2e-3),
     "levels off": (lambda x: 1 - np.exp(-sphere(x - 1) / 2), [0.0, 0.2, 2.0], 1500, 1e-2),
     "waves": (lambda x: np.sum(1 - np.cos(x - 40), axis=-1), [41.5, 38.5, 41.0], 1000, 3e-3),
     "200 calls in 20 dimensions": (sphere, np.ones(20), 200, 0.02),

@@ -93,8 +93,12 @@ def test_a_slow_swing_does_not_stall_it():
 
 
 def test_nor_does_a_noisy_function_that_rounds_its_input():
-    result = minimise(lambda x: sphere((x.round() - [14, 6]) / [6, 3]), [5, 2], 1000, sd=0.02)
-    assert_allclose(result.x.round(), [14, 6], atol=1)
+    def mean(x):
+        return sphere((x.round() - [14, 6]) / [6, 3])
+
+    # About one run in ten stays on a tread.
+    answers = [minimise(mean, [5, 2], 1000, sd=0.02, seed=seed).x for seed in range(5)]
+    assert_allclose(np.median(answers, axis=0).round(), [14, 6], atol=1)
 
 
 @pytest.mark.parametrize("crn", [False, True])

@@ -139,13 +139,9 @@ def test_derivatives_are_ignored_with_a_warning():
         run(jac=lambda x: 2 * x)
 
 
-@pytest.mark.parametrize(
-    ("keywords", "cure"),
-    [({"jac": True}, "Remove jac=True"), ({"constraints": {"type": "eq", "fun": sum}}, "penalty")],
-)
-def test_what_cannot_work_is_refused(keywords, cure):
-    with pytest.raises(ValueError, match=cure):
-        run(**keywords)
+def test_jac_true_is_refused():
+    with pytest.raises(ValueError, match="Remove jac=True"):
+        run(jac=True)
 
 
 def test_only_disp_prints(capsys):

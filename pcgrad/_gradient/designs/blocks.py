@@ -79,7 +79,7 @@ class Blocks:
         self._told += len(signs)
 
     def fit(self, output: int, expected_noise: float) -> BlockFit:
-        """Return an output's fit, given an outside estimate of the variance of a pair's quotient."""
+        """Return an output's fit, given an outside estimate of a quotient's variance."""
         count, baseline = int(self.counts[output]), self._baseline[output]
         dim, products, squares = len(baseline), self._products[output], self._squares[output]
         if self._told < self._rows or count <= dim or (count < self._rows and not self._solvable):

@@ -121,7 +121,7 @@ class Joined:
         ]
         shares = deal(stage.pairs, np.array(weights, dtype=float)).tolist()
         return together(
-            part.stage(Stage(pairs, stage.count, wanted), rng)
+            part.stage(Stage(pairs, stage.left, wanted), rng)
             for part, pairs, wanted in zip(parts, shares, own, strict=True)
             if pairs
         )

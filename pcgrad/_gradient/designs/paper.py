@@ -76,7 +76,7 @@ class PaperEstimate:
         self.left = stage.pairs
         self._deployed = self._deployed or Sample(self.subspace, self._step(), _draw_seed(rng))
         # There is nothing to recalibrate, so only a tolerance is a reason to stop halfway.
-        pairs = stage.pairs // (1 if stage.growth is None else stage.count) or 1
+        pairs = stage.pairs // (1 if stage.growth is None else stage.left) or 1
         self.left -= pairs
         yield [self._deployed.request(pairs)]
 

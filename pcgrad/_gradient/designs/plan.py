@@ -30,6 +30,7 @@ from pcgrad._gradient.designs.interface import (
 from pcgrad._gradient.designs.paper import PaperEstimate
 from pcgrad._gradient.designs.simultaneous import Simultaneous
 from pcgrad._typing import Array, Indices
+from pcgrad._validation import check_dimension
 
 # A bound nearer than this share of a coordinate's likely scale leaves no room for central steps.
 NO_ROOM = 1e-3
@@ -55,6 +56,7 @@ class Choices:
 
 def plan(region: Region, choices: Choices) -> Design:
     """Return the design for `region`, or raise if the budget is too small for any."""
+    check_dimension("X", len(region.x))
     free, pairs = region.free, choices.budget // 2
     if not len(free):
         return Joined([], len(region.x))
@@ -156,7 +158,7 @@ class _Automatic:
         yield from self._chosen.pilot(rng)
 
     def _seems_exact(self) -> Asking[bool]:
-        """Search along the first axis if the function seems deterministic, and keep to axes if so."""
+        """Search along one axis if the function seems deterministic; keep to axes if it is."""
         joint = self._joint
         if joint.design.delta1 is not None:
             return False

@@ -83,7 +83,7 @@ class SecondDerivatives:
 
     def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
         growth = None if stage.growth is None else stage.growth[:, self._known]
-        return self._entries.stage(Stage(int(stage.pairs / self._cost), stage.count, growth), rng)
+        return self._entries.stage(Stage(int(stage.pairs / self._cost), stage.left, growth), rng)
 
     def missing_pairs(self, growth: Array) -> float:
         return self._cost * self._entries.missing_pairs(growth[:, self._known])

@@ -113,7 +113,7 @@ class Simultaneous:
         if self._blocks and self.left < self._block <= sum(b.asked for b in self._blocks.values()):
             self.left = 0
             return
-        pairs = self.left // max(min(stage.count, self.left // self._block), 1)
+        pairs = self.left // max(min(stage.left, self.left // self._block), 1)
         pairs += -pairs % (math.lcm(account.batch_size, 2) // 2)
         pairs = self.left if self.left - pairs < self._block else pairs
         wanted = self.wanted

@@ -45,8 +45,10 @@ class Arm(NamedTuple):
         region, (coordinate,) = axis.subspace.region, axis.subspace.index
         other = Subspace.axis(region, coordinate, region.open_side[coordinate])
         cramped = GRID_RATIO * best_step > axis.most and math.isinf(axis.edge)
-        if cramped and min(other.most, length, wall) > _ROOMIER * axis.most:
-            return cls(axis, length, min(other.most, wall), other.side[0])
+        # Steps that a bound has cut short say little of the length.
+        longer = max(length, min(axis.guesses))
+        if cramped and min(other.most, longer, wall) > _ROOMIER * axis.most:
+            return cls(axis, longer, min(other.most, wall), other.side[0])
         return cls(axis, length, min(axis.most, wall), axis.subspace.side[0])
 
 
@@ -69,8 +71,8 @@ class Stencil(Subspace):
         axes, lengths = [arm.axis for arm in arms], np.array([arm.length for arm in arms])
         around, orders = axes[0].subspace.region, [1 if arm.side else 2 for arm in arms]
         if len(axes) == 1:
-            units, weights = _COUPLED_SECOND if around.crn and orders == [2] else _SECOND[orders[0]]
-            steps, weights = np.array(units)[:, None], np.array(weights, dtype=float)
+            table = _COUPLED_SECOND if around.crn and orders == [2] else _SECOND[orders[0]]
+            steps, weights = np.array(table[0])[:, None], np.array(table[1], dtype=float)
         else:
             (first, own), (second, other) = (_FIRST[order] for order in orders)
             steps = np.array([[a, b] for a in first for b in second])
@@ -79,7 +81,7 @@ class Stencil(Subspace):
         steps, weights = steps * sides, weights * sides[0] * sides[-1]
         least = max(axis.subspace.least / own for axis, own in zip(axes, lengths, strict=True))
         most = np.min([arm.most for arm in arms] / lengths / np.abs(steps).max(axis=0))
-        limits = np.array([[min(least, most) ** 2], [most**2]])
+        limits = np.array([min(least, most) ** 2]), np.array([most**2])
         line = Region(
             np.zeros(1),
             Box(np.zeros(1), np.full(1, np.inf)),

@@ -91,6 +91,11 @@ class Advice:
     # At the centre and at the target, in the units of x.
     gradient: Array
     target_gradient: Array
+    # The standard error of both.
+    gradient_stderr: Array
+    # Where the model puts the minimum, and the error of its free and then its implied coordinates.
+    minimum: Array
+    minimum_stderr: Array
     # The factor by which the pilot's reach could grow before the model's errors rival the noise.
     headroom: float
     # The gradient's uncorrected bias is ``bias * step**2``, in the frame.

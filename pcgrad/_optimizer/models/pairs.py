@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from pcgrad._calibration.running_noise import round_off
 from pcgrad._typing import Array, Indices, Mask
+
+# Stands in for round-off where all values are zero. Its square root can still be cubed.
+_LEAST_VARIANCE = 1e-200
+
+
+def round_off_variance(values: Array) -> float:
+    """Return the variance that round-off alone gives a value."""
+    return max(round_off(values[np.isfinite(values)]) ** 2, _LEAST_VARIANCE)
+
+
+def power_of_two(values: Array) -> float:
+    """Return a power of two near the typical size of `values`, or 0 if they show none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return math.ldexp(0.5, math.frexp(np.sort(sizes)[len(sizes) // 2])[1]) if len(sizes) else 0.0
 
 
 @dataclass
@@ -46,6 +62,10 @@ class Pairs:
         return cls(
             centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count, group, variance
         )
+
+    def at_centre(self) -> Pairs:
+        """Return the pairs whose calls were both at the centre."""
+        return self.select(np.all((self.middle == self.centre) & (self.half == 0), axis=1))
 
     def select(self, rows: Mask | Indices) -> Pairs:
         """Return some of the pairs."""

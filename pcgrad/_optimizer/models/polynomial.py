@@ -15,6 +15,9 @@ from pcgrad._typing import Array, Indices
 # 5 dimensions and degree 3 up to 8. More would need more pairs than a usual budget has.
 _MOST_TERMS = 170
 _HIGHEST_DEGREE = 4
+# A fit costs the fourth power of the dimension per pair; here that is about 150 µs a call. Beyond
+# it, a polynomial has no products of coordinates.
+MOST_DIMENSIONS = 20
 
 
 class Basis:
@@ -35,7 +38,7 @@ class Basis:
         self.group = np.repeat(np.arange(len(sizes)), sizes)
         self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
         self.linear, self.bowl = slice(1, dim + 1), dim + 1
-        self._upper = np.triu_indices(dim)
+        self._upper = np.triu_indices(dim) if dim <= MOST_DIMENSIONS else np.diag_indices(dim)
         self.bias = self._bias_map()
 
     def __call__(self, z: Array) -> Array:
@@ -72,7 +75,7 @@ class Basis:
         along, across = axes[first] + axes[second], axes[first] - axes[second]
         values = coefficients[1:] @ self(z + np.vstack([along, -along, across, -across]))[1:]
         forth, back, left, right = values.reshape(4, -1)
-        hessian = np.empty((self.dim, self.dim))
+        hessian = np.zeros((self.dim, self.dim))
         hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
         return hessian
 
@@ -97,6 +100,8 @@ def basis_for(dim: int) -> Basis:
 
 def _monomials(dim: int, degree: int) -> tuple[Indices, Array]:
     """Return the factors of each monomial, in columns, and the root of its multiplicity."""
-    terms = list(combinations_with_replacement(range(dim), degree))
+    terms = [(k,) * degree for k in range(dim)]
+    if dim <= MOST_DIMENSIONS:
+        terms = list(combinations_with_replacement(range(dim), degree))
     repeats = [math.prod(map(math.factorial, Counter(term).values())) for term in terms]
     return np.array(terms).T, np.sqrt(math.factorial(degree) / np.array(repeats))

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.models.face import Face, coordinate_errors, multipliers
 from pcgrad._optimizer.models.interface import Advice, Plan, Question
 from pcgrad._optimizer.models.pairs import Pairs
 from pcgrad._optimizer.models.polynomial import Basis, basis_for
@@ -18,8 +19,6 @@ from pcgrad._optimizer.models.surface import Surface
 from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array, Indices
 
-# A fit costs the fourth power of the dimension per pair; here that is about 150 µs a call.
-MOST_DIMENSIONS = 20
 # Rounds grow as the run settles, so this many hold most of the calls made.
 _KEPT_ROUNDS = 40
 # Larger rounds repeat their pairs, which bounds the cost of a fit.
@@ -36,6 +35,8 @@ _FLAT_PRIOR, _FIRST_DECAY = 1e8, 0.1
 _LEAST_PRIOR = 1e-3
 # Chance and skew may make the probes this many times noisier than the centre, in variance.
 _FINE_STRUCTURE = 6.0
+# A move within this share of the frame of a bound is on it.
+_ON_BOUND = 1e-6
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class PolynomialModel:
 
     def divide(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
         """Divide `pairs` into those of the pilot and of the deployment, and repeats of both."""
-        repeats = math.ceil(pairs / _MOST_PAIRS)
+        repeats = math.ceil(pairs / max(_MOST_PAIRS, 2 * problem.dim))
         distinct = pairs // repeats
         pilot = min(problem.design.size(distinct), distinct)
         return pilot, distinct - pilot, repeats
@@ -73,7 +74,7 @@ class PolynomialModel:
         half = (steps[:, None] * directions) @ shape.T
         half = np.copysign(np.clip(np.abs(half), problem.min_step, problem.max_step), half)
         half = np.vstack([np.zeros((plan.centres, dim)), half])
-        plus, minus = problem.box.clip(centre + half), problem.box.clip(centre - half)
+        plus, minus = self._ends(problem, centre, shape, half, rng)
         # Orthogonal directions can share a stream at no cost: their slopes' errors are unrelated.
         size = max(min(dim, len(steps) // plan.centres), 1)
         groups = np.append(np.arange(plan.centres), np.arange(len(steps)) // size)
@@ -84,44 +85,86 @@ class PolynomialModel:
         order = np.argsort(pairs.group, kind="stable")
         self.rounds = [*self.rounds, pairs.select(order[pairs.count[order] > 0])][-_KEPT_ROUNDS:]
 
-    def advise(self, problem: Problem, question: Question) -> Advice:
-        """Fit the polynomial around the centre, and minimise it within the radius."""
-        basis, centre, shape = basis_for(problem.dim), question.centre, question.shape
-        inverse, noise = np.asarray(np.linalg.inv(shape), dtype=np.float64), question.noise
+    def fit(self, problem: Problem, question: Question) -> Surface:
+        """Fit the polynomial around the centre."""
+        basis, centre = basis_for(problem.dim), question.centre
+        inverse = np.asarray(np.linalg.inv(question.shape), dtype=np.float64)
         start = self._starting_variances(basis, inverse, question)
         rows = Rows(self.rounds, basis, centre, inverse)
-        found = fit(rows, basis, start, noise, question.floor, problem.crn)
+        found = fit(rows, basis, start, question.noise, question.floor, problem.crn)
         self.last = LastFit(centre, inverse, found.coefficients, found.variances)
+        return Surface(basis, found)
 
-        surface = Surface(basis, found)
+    def advise(self, problem: Problem, question: Question) -> Advice:
+        """Fit the polynomial, and minimise it within the radius and the bounds."""
+        surface, centre, shape = self.fit(problem, question), question.centre, question.shape
         room = Box(problem.box.lower - centre, problem.box.upper - centre)
         move = surface.minimise(shape, room, question.radius)
-        starts = np.array([question.reference, problem.x0]) - centre
-        signal, regret = max(surface.promise(inverse @ z) for z in starts), surface.regret()
-        target = problem.box.clip(
-            question.supported(centre + shape @ move, signal, regret, problem.crn)
+        starts = (np.array([question.reference, problem.x0]) - centre) @ self._inverse.T
+        signal = max(map(surface.promise, starts))
+        target = question.supported(centre + shape @ move, signal, surface.regret(), problem.crn)
+        near = _ON_BOUND * np.linalg.norm(shape, axis=1)
+        low, high = shape @ move - room.lower < near, room.upper - shape @ move < near
+        normals = np.vstack([shape[low], -shape[high]])
+        face = Face(surface, move, normals[multipliers(surface, move, normals)[1]])
+        return self._advice(problem, question, surface, surface, problem.box.clip(target), face)
+
+    @property
+    def _inverse(self) -> Array:
+        assert self.last is not None
+        return self.last.inverse
+
+    def _advice(
+        self,
+        problem: Problem,
+        question: Question,
+        objective: Surface,
+        surface: Surface,
+        target: Array,
+        face: Face,
+    ) -> Advice:
+        """Describe the move to `target`. The probes are to suit `surface`, the Lagrangian."""
+        inverse, noise, shape = self._inverse, question.noise, question.shape
+        move, variance = inverse @ (target - question.centre), self._variance(question, problem.crn)
+        odd, even = surface.hidden + variance
+        faint, headroom = (
+            surface.is_faint(variance) and not noise.absent,
+            surface.headroom(max(odd, even)),
         )
-        move = inverse @ (target - centre)
-        hidden = found.variances.hidden
-        odd, even = hidden + question.floor + noise.variance * (not problem.crn)
-        faint = surface.squared_signal() < odd and not noise.absent
-        headroom = surface.headroom(max(odd, even))
         if faint and not problem.crn:
             # Fine structure without a trend may be the function itself, seen from too far.
-            headroom = min(headroom, (_FINE_STRUCTURE * noise.variance / odd) ** 0.25)
+            headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)
+        minimum, root, flat = face.minimum()
         return Advice(
             target=target,
             length=float(np.linalg.norm(move)),
-            gain=surface.decrease(move),
-            regret=regret,
-            gradient=inverse.T @ found.coefficients[basis.linear],
-            target_gradient=inverse.T @ surface.gradient(move),
+            gain=-float(objective.change(move[None])[0]),
+            regret=surface.regret(),
+            gradient=inverse.T @ objective.gradient(0 * move),
+            target_gradient=inverse.T @ objective.gradient(move),
+            gradient_stderr=np.linalg.norm(objective.gradient_root @ inverse, axis=0),
+            minimum=problem.box.clip(question.centre + shape @ minimum),
+            minimum_stderr=coordinate_errors(root, flat, problem.with_implied(shape)),
             headroom=headroom,
             bias=surface.bias(),
             odd_variance=odd,
             faint=faint,
             shape=surface.whiten(shape, problem.region.guesses.min(axis=0)),
         )
+
+    def _ends(
+        self, problem: Problem, centre: Array, shape: Array, half: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return the two points to call for each pair ``centre +- half``."""
+        return problem.box.clip(centre + half), problem.box.clip(centre - half)
+
+    def _first_prior(self, dim: int) -> float:
+        """Return the prior variance of the terms that always matter, over the values' spread."""
+        return _FLAT_PRIOR
+
+    def _variance(self, question: Question, crn: bool) -> float:
+        """Return the variance of a pair's parts that calls at the centre measure."""
+        return question.floor + question.noise.variance * (not crn)
 
     def _starting_variances(self, basis: Basis, inverse: Array, question: Question) -> Variances:
         """Return the variances to start a fit from: the last ones, moved to the new frame."""
@@ -141,7 +184,7 @@ class PolynomialModel:
             least = _LEAST_PRIOR * (variance + remainder)
             priors = np.maximum(old.priors * growth**basis.group_degree, least)
             inflation = np.hstack([old.inflation.reshape(2, -1), inflation])
-        priors[0] = _FLAT_PRIOR * spread
+        priors[0] = self._first_prior(basis.dim) * spread
         kept = sum(len(pairs.odd) for pairs in self.rounds)
         return Variances(remainder, priors, hidden, inflation[:, -kept:].ravel())
 

@@ -47,6 +47,9 @@ _CENTRE_DOF = 10
 _ONE_SIDED = 0.25
 # Keeps the Newton step of a constant function finite.
 _LEAST_CURVATURE = 1e-100
+# The mean curvature is known from this many standard errors. The flatter axes, which the model does
+# not know, make the minimum's error about this many times what the mean suggests.
+_CURVED, _ANISOTROPY = 1.0, 2.4
 
 
 @dataclass(frozen=True)
@@ -154,6 +157,8 @@ class SecantModel:
             question.supported(centre + self.unit * move, signal, regret, problem.crn)
         )
         move = (target - centre) / self.unit
+        error, bent = math.sqrt(self.estimate.variance), self.curvature > _CURVED * self._doubt
+        minimum = hessian.bounded_step(gradient, 0.0, lower, upper)
         return Advice(
             target=target,
             length=float(np.linalg.norm(move)) / reach,
@@ -161,6 +166,9 @@ class SecantModel:
             regret=regret,
             gradient=gradient / self.unit,
             target_gradient=(gradient + hessian.times(move)) / self.unit,
+            gradient_stderr=error / self.unit,
+            minimum=box.clip(centre + self.unit * minimum),
+            minimum_stderr=self.unit * (_ANISOTROPY * error / hessian.base if bent else math.inf),
             headroom=self.pilot.headroom(),
             bias=math.sqrt(problem.dim) * self.pilot.third_order() * reach**3,
             odd_variance=self.pilot.odd_variance,
@@ -226,9 +234,12 @@ class SecantModel:
         sharper = _VISIBLE_CHANGE * measured.variance < anchor.variance
         self.anchor = measured if visible or sharper else anchor
 
+    @property
+    def _doubt(self) -> float:
+        return 0.0 if math.isinf(self.curvature_variance) else math.sqrt(self.curvature_variance)
+
     def _hessian(self) -> LimitedMemoryHessian:
-        doubt = 0.0 if math.isinf(self.curvature_variance) else math.sqrt(self.curvature_variance)
-        base = max(math.hypot(self.curvature, doubt), _LEAST_CURVATURE)
+        base = max(math.hypot(self.curvature, self._doubt), _LEAST_CURVATURE)
         return LimitedMemoryHessian(base, len(self.unit), self.moves, self.changes)
 
 

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -53,33 +57,84 @@ class Surface:
         self._rise = even - basis(0 * axes[:1])
         # The standard error of the curvature along a typical axis. No less is ever divided by.
         quadratic = 2 * self._rise * (basis.group <= 1)[:, None]
-        self._doubt = float(np.linalg.norm(fit.root @ quadratic)) / math.sqrt(basis.dim)
-        self._curvatures, self._axes = self._convex_hessian(np.zeros(basis.dim), 1.0)
+        self.doubt = float(np.linalg.norm(fit.root @ quadratic)) / math.sqrt(basis.dim)
+        hessian = basis.hessian(self._coefficients, np.zeros(basis.dim), 1.0)
+        self._raw, self._axes = np.linalg.eigh(hessian)
+        self._curvatures = np.hypot(self._raw, self.doubt)
+
+    @property
+    def hidden(self) -> Array:
+        """The noise of the odd and of the even parts that repeats at the centre cannot measure."""
+        return self._fit.variances.hidden
+
+    def plus(self, others: Sequence[Surface], weights: Array) -> Surface:
+        """Return this surface plus `others` times `weights`, whose errors count as independent."""
+        fits = [(1.0, self._fit), *((w, s._fit) for w, s in zip(weights, others, strict=True) if w)]
+        if len(fits) == 1:
+            return self
+        sums: dict[str, Any] = {
+            name: sum(w**2 * getattr(fit.variances, name) for w, fit in fits)
+            for name in ("remainder", "priors", "hidden")
+        }
+        coefficients = np.sum([w * fit.coefficients for w, fit in fits], axis=0)
+        root = np.vstack([w * fit.root for w, fit in fits])
+        return Surface(self._basis, Fit(coefficients, root, replace(self._fit.variances, **sums)))
+
+    def changes(self, z: Array, starts: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the change to each row of `z` from a weighted mean over `starts`, and its error.
+
+        `weights` has a column for each row of `z`, or one for all.
+        """
+        terms = self._basis(z) - self._basis(starts) @ weights
+        return self._coefficients @ terms, np.linalg.norm(self._fit.root @ terms, axis=0)
+
+    def cautious_change(self, z: Array) -> Array:
+        """Return the change from the centre, with no less curvature than chance could hide."""
+        return np.asarray(self.change(z) + (z @ self._axes) ** 2 @ self._lift / 2)
+
+    def span(self) -> float:
+        """Return about the most that it changes over a length of 1."""
+        slope = np.linalg.norm(self._coefficients[self._basis.linear])
+        return float(slope + self._curvatures.max())
+
+    @cached_property
+    def _lift(self) -> Array:
+        # A curvature that is clearly negative stays so, since a constraint may hold the minimum.
+        return np.where(self._raw > -_SIGNIFICANT * self.doubt, self._curvatures - self._raw, 0)
 
     def minimise(self, shape: Array, room: Box, radius: float) -> Array:
         """Return a move z downhill, within `radius` and with ``shape @ z`` in `room`."""
         move = np.zeros(self._basis.dim)
         for _ in range(_NEWTON_STEPS if self._basis.degree > 2 else 1):
             gradient = self.gradient(move)
-            curvatures, axes = self._convex_hessian(move, _DIFFERENCE)
+            curvatures, axes = self._convex_hessian(move)
             # Following mere noise, a coordinate that does not matter would wander off.
             idle = self._is_idle(gradient, curvatures, axes)
             curvatures = np.where(idle, curvatures.max(), curvatures)
             at_zero = gradient - axes @ (curvatures * (axes.T @ move))
             change = newton_step(at_zero, curvatures, axes, shape, room, radius) - move
             trials = move + _BACKTRACKS[:, None] * change
-            move = trials[np.argmin(self._coefficients[1:] @ self._basis(trials)[1:])]
+            move = trials[np.argmin(self.change(trials))]
             if np.linalg.norm(change) <= _NEGLIGIBLE * np.linalg.norm(move):
                 break
         return move
 
-    def decrease(self, move: Array) -> float:
-        """Return the decrease that the polynomial promises for `move`."""
-        return -float(self._coefficients[1:] @ self._basis(move[None])[1:, 0])
+    def change(self, z: Array) -> Array:
+        """Return the change from the centre to each row of `z`."""
+        return np.asarray(self._coefficients[1:] @ self._basis(z)[1:])
 
     def gradient(self, move: Array) -> Array:
         """Return the polynomial's gradient after `move`."""
         return self._basis.gradient(self._coefficients, move, _DIFFERENCE)
+
+    @property
+    def gradient_root(self) -> Array:
+        """A root of the gradient's covariance at the centre."""
+        return self._fit.root[:, self._basis.linear]
+
+    def hessian(self) -> Array:
+        """Return the Hessian, averaged over the pilot's reach."""
+        return np.asarray(self._axes * self._raw @ self._axes.T)
 
     def promise(self, z: Array) -> float:
         """Return the decrease that a Newton step from `z` would promise."""
@@ -91,7 +146,7 @@ class Surface:
 
     def regret(self) -> float:
         """Return the loss that the gradient's error is expected to cause in a Newton step."""
-        errors = self._fit.root[:, self._basis.linear] @ self._axes
+        errors = self.gradient_root @ self._axes
         return float(np.sum(errors**2 / self._curvatures)) / 2
 
     def bias(self) -> float:
@@ -102,13 +157,12 @@ class Surface:
         distrusted = _DISTRUST * taken_back * np.linalg.norm(basis.bias @ self._coefficients)
         return math.hypot(np.linalg.norm(self._fit.root @ basis.bias.T), distrusted)
 
-    def squared_signal(self) -> float:
-        """Return a cautious mean square of the change from the centre to a point at length 1."""
+    def is_faint(self, noise: float) -> bool:
+        """Return whether the change to a point at length 1 is lost in a pair's `noise`."""
         changes = np.hstack([self._odd, self._rise])
         squares = np.sum((self._coefficients @ changes) ** 2)
-        return (
-            float(squares - _CAUTION**2 * np.sum((self._fit.root @ changes) ** 2)) / self._basis.dim
-        )
+        sure = squares - _CAUTION**2 * np.sum((self._fit.root @ changes) ** 2)
+        return bool(sure / self._basis.dim < noise + self.hidden[0])
 
     def headroom(self, variance: float) -> float:
         """Return by what factor the reach can grow before the polynomial stops being adequate.
@@ -130,7 +184,7 @@ class Surface:
     def whiten(self, shape: Array, scale: Array) -> Array:
         """Return `shape`, stretched along the flat axes and narrowed along the steep ones."""
         # An axis that shows no curvature may be a plateau, so it is not stretched beyond a guess.
-        curved = self._curvatures > _CAUTION * self._doubt
+        curved = self._curvatures > _CAUTION * self.doubt
         lengths = np.linalg.norm(shape @ self._axes / scale[:, None], axis=0)
         stretch = np.clip(_LEAST_FLAT / lengths, 1, _MOST_STRETCH**2)
         if curved.any():
@@ -140,16 +194,16 @@ class Surface:
         unit = np.linalg.norm(stretched, axis=1, keepdims=True)
         return stretched if np.linalg.cond(stretched / unit) < _MOST_CONDITION else shape
 
-    def _convex_hessian(self, z: Array, step: float) -> tuple[Array, Array]:
+    def _convex_hessian(self, z: Array) -> tuple[Array, Array]:
         """Return the Hessian's eigenvalues, made positive, and its eigenvectors."""
-        curvatures, axes = np.linalg.eigh(self._basis.hessian(self._coefficients, z, step))
-        return np.hypot(curvatures, self._doubt), axes
+        curvatures, axes = np.linalg.eigh(self._basis.hessian(self._coefficients, z, _DIFFERENCE))
+        return np.hypot(curvatures, self.doubt), axes
 
     def _is_idle(self, gradient: Array, curvatures: Array, axes: Array) -> Mask:
         """Return the axes that show neither slope nor curvature, while others do curve."""
-        errors = np.linalg.norm(self._fit.root[:, self._basis.linear] @ axes, axis=0)
+        errors = np.linalg.norm(self.gradient_root @ axes, axis=0)
         level = np.abs(gradient @ axes) < _SIGNIFICANT * errors
-        least = _SIGNIFICANT * self._doubt
+        least = _SIGNIFICANT * self.doubt
         return np.asarray(level & (curvatures < least) & (curvatures.max() > _CAUTION * least))
 
 

@@ -23,11 +23,15 @@ from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.comparison import Decrease, Reference
 from pcgrad._optimizer.descent import Descent
+from pcgrad._optimizer.feasible.constraints import Constraints, Curve
 from pcgrad._optimizer.forbidden import Forbidden
 from pcgrad._optimizer.frame import Frame
+from pcgrad._optimizer.models.interface import Advice
+from pcgrad._optimizer.models.limited_outputs import Output
 from pcgrad._optimizer.models.pairs import Pairs
 from pcgrad._optimizer.models.polynomial_model import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
+from pcgrad._optimizer.models.restricted_model import RestrictedModel
 from pcgrad._optimizer.models.running_pilot import RunningPilot
 from pcgrad._optimizer.models.secant_model import SecantModel, Slope
 from pcgrad._optimizer.problem import Limits, Problem
@@ -40,10 +44,11 @@ from pcgrad._optimizer.warp import Warp
 from pcgrad._typing import Array
 
 _KIND = "pcgrad.PCSPSA"
-FORMAT = 1
+# Format 2 adds optional fields to format 1, which is therefore read in the same way.
+FORMAT = 2
 # Raise this whenever the fields under `working`, or their meaning, change. That includes any
 # change to the calibration core's search, whose batches a checkpoint replays.
-REVISION = 2
+REVISION = 3
 
 # A file can name these classes and no others, so reading one runs no code of its choosing.
 _CLASSES = {
@@ -52,6 +57,7 @@ _CLASSES = {
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
         *(Replay, Descent, PolynomialModel, SecantModel, Pairs, Variances, RunningNoise),
         *(Frame, LastFit, Slope, RunningPilot, Warp, Forbidden, Decrease, Reference, Rise),
+        *(Advice, Constraints, Curve, RestrictedModel, Output),
     )
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
@@ -96,7 +102,10 @@ def write(path: Path, snapshot: Snapshot) -> None:
 
 
 def read(path: Path) -> Snapshot:
-    """Read a checkpoint, or raise a ValueError that says why the file is none."""
+    """Read a checkpoint, or raise a ValueError that says why the file is none.
+
+    Its nonlinear constraints lack their functions.
+    """
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -106,7 +115,7 @@ def read(path: Path) -> Snapshot:
             header = json.loads(text.tobytes())
             if header["kind"] != _KIND:
                 raise ValueError(f"it holds a {header['kind']}")
-            if header["format"] == FORMAT and header["working"]["revision"] <= REVISION:
+            if header["format"] <= FORMAT and header["working"]["revision"] <= REVISION:
                 return _restore(header, numbers)
         except MemoryError:
             raise
@@ -130,6 +139,7 @@ def differences(saved: Problem, given: Problem) -> list[str]:
         return numbers.encode(getattr(problem, name)), [part.tolist() for part in numbers.parts]
 
     options = {"box": "bounds", "design": "estimator"}
+    options |= {"integers": "integrality", "output_box": "output_bounds"}
     names = [field.name for field in fields(Problem)]
     unlike = [name for name in names if encoded(saved, name) != encoded(given, name)]
     return ["x0"] if saved.dim != given.dim else [options.get(name, name) for name in unlike]
@@ -162,7 +172,9 @@ class _Numbers:
             self._size += value.size
             return {"at": self._size - value.size, "shape": value.shape, "dtype": value.dtype.kind}
         if is_dataclass(value):
-            names = [field.name for field in fields(value) if field.init]
+            names = [
+                field.name for field in fields(value) if field.metadata.get("saved", field.init)
+            ]
             parts = {name: self.encode(getattr(value, name)) for name in names}
             return {"class": type(value).__name__, **parts}
         if isinstance(value, list):

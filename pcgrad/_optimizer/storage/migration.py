@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.run import Run
 from pcgrad._optimizer.tally import Ending, Tally
@@ -21,7 +22,7 @@ def restarted(
     decode: Callable[[Any], Any],
 ) -> Run:
     """Return a run that begins afresh at the best point, with the history and the calls left."""
-    problem, state = problem.reduced(), working["state"]
+    problem, state = Space(problem).reduced, working["state"]
     origin = problem.x0 if tally.best is None else tally.best.x
     if working["revision"] == 1 and (descent := state["descent"]):
         # That revision kept the result's `jac` in its own state.

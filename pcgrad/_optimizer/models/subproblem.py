@@ -1,0 +1,264 @@
+"""Minimise a polynomial under constraints, whole numbers and limits on other polynomials.
+
+Moves are in the frame, ``x = centre + shape @ z``. Continuous problems go to scipy's SLSQP.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import permutations
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pcgrad._box import Box
+from pcgrad._optimizer.feasible.domain import Domain
+from pcgrad._optimizer.models.interface import Question
+from pcgrad._optimizer.models.limited_outputs import MARGIN, Level
+from pcgrad._optimizer.models.surface import Surface
+from pcgrad._typing import Array, Mask
+
+# An output's limit may be out of reach. Missing it by a length of 1 in the frame then costs this
+# many times what the objective can gain over that length.
+_ELASTIC = 100.0
+# The step of the differences that differentiate the polynomials.
+_DIFFERENCE = 1e-4
+# SLSQP solves to this share of the objective's range, in at most so many iterations.
+_PRECISION, _ITERATIONS = 1e-10, 60
+# A constraint within this distance of a move is active.
+_ACTIVE = 1e-4
+# An output without noise keeps this far inside its limits, so that round-off cannot cross them.
+_INSIDE = 1e-8
+# Beside continuous coordinates, this many whole numbers are also tried at their second nearest.
+_SECOND_TRIES = 4
+# Whole numbers are exchanged in pairs, which keeps a sum, up to this many coordinates.
+_MOST_EXCHANGED = 30
+
+
+class Subproblem:
+    """The `objective` within the question's radius and the `domain`, with `levels` in `limits`."""
+
+    def __init__(
+        self,
+        question: Question,
+        domain: Domain,
+        objective: Surface,
+        levels: Sequence[Level],
+        limits: Box,
+    ) -> None:
+        self._centre, self._shape, self._radius = question.centre, question.shape, question.radius
+        self._domain, self._objective, self._levels, self._limits = (
+            domain,
+            objective,
+            levels,
+            limits,
+        )
+        self._dim, self.inverse = len(self._centre), np.linalg.inv(self._shape)
+        self._stencil = _DIFFERENCE * np.vstack([np.eye(self._dim), -np.eye(self._dim)])
+        self._ranges = np.array([level.surface.span() for level in levels])
+        normals, floors = domain.linear
+        lengths = np.linalg.norm(normals @ self._shape, axis=1)
+        self._rows = normals @ self._shape / lengths[:, None]
+        self._room = (normals @ self._centre - floors) / lengths
+        lengths = np.linalg.norm(domain.normals(self._centre, domain.curves) @ self._shape, axis=1)
+        slacks, equal = domain.slacks(self._centre, domain.curves)
+        self._curve_ranges = np.where(lengths + np.abs(slacks) > 0, lengths + np.abs(slacks), 1)
+        # The two sides of an equality follow each other in `slacks`, a block of each per curve.
+        self._equal = equal
+        self._first_side = equal & _first_sides(domain)
+
+    def shortfalls(self, z: Array) -> Array:
+        """Return how far each output is beyond its limits and margin, in lengths of the frame.
+
+        The axes are the side (lower, upper), the output and the row of `z`. Negative is inside.
+        """
+        table = np.empty((2, len(self._levels), len(z)))
+        for k, level in enumerate(self._levels):
+            (mean, error), limits = level(z), self._limits
+            margin = np.minimum(MARGIN * error + _INSIDE * self._ranges[k], limits.width[k] / 2)
+            table[:, k] = limits.lower[k] + margin - mean, mean + margin - limits.upper[k]
+        return np.asarray(table / self._ranges[:, None])
+
+    def solve(self) -> Array:
+        """Return the best move, with whole numbers taken as continuous."""
+        return self._minimised(self._cost, np.zeros(self._dim), self._radius)
+
+    def nearest(self, z: Array) -> Array:
+        """Return the move nearest to z that the outputs and the nonlinear constraints allow."""
+        if not (self._domain.curves or np.any(self.shortfalls(z[None]) > 0)):
+            return z
+        return self._minimised(lambda own: np.sum((own - z) ** 2, axis=1) / 2, z, self._radius)
+
+    def target(self, z: Array) -> Array:
+        """Return a point near the move z that is exactly feasible, and whole where it must be."""
+        domain, x = self._domain, self._centre + self._shape @ z
+        found = domain.nearest(x, self._shape, domain.curves)
+        found = self._centre if found is None else found
+        if not domain.integers.any():
+            return found
+        return self._polished(found, x) if domain.integers.all() else self._completed(found, x)
+
+    def active(self, z: Array) -> tuple[Array, Mask]:
+        """Return the gradients of the constraints' slacks at z, and which of them are active.
+
+        The rows are the outputs' lower limits, their upper ones, the curves' sides, and the rest.
+        """
+        x, domain = self._centre + self._shape @ z, self._domain
+        finite = np.nan_to_num(self.shortfalls(np.vstack([z, z + self._stencil])), neginf=-1e9)
+        limits = -finite.reshape(-1, 1 + 2 * self._dim)
+        curves = domain.slacks(domain.box.clip(x), domain.curves)[0] / self._curve_ranges
+        normals = [
+            self._slopes(limits[:, 1:]) * np.tile(self._ranges, 2)[:, None],
+            domain.normals(domain.box.clip(x), domain.curves) @ self._shape,
+            self._rows,
+        ]
+        slacks = np.concatenate([limits[:, 0], curves, self._room + self._rows @ z])
+        return np.vstack(normals), slacks < _ACTIVE
+
+    def prices(self, z: Array) -> Array:
+        """Return the multipliers of the limits that are out of reach at z, by side and output."""
+        missed = self.shortfalls(z[None])[..., 0] > _ACTIVE
+        return np.asarray(missed * _ELASTIC * self._objective.span() / self._ranges)
+
+    def _cost(self, z: Array) -> Array:
+        return self._objective.cautious_change(z) / self._objective.span()
+
+    def _merit(self, points: Array) -> Array:
+        z = (points - self._centre) @ self.inverse.T
+        change = self._objective.change(z) / self._objective.span()
+        return np.asarray(change + _ELASTIC * np.maximum(self.shortfalls(z), 0).sum((0, 1)))
+
+    def _slopes(self, values: Array) -> Array:
+        return np.asarray((values[..., : self._dim] - values[..., self._dim :]) / (2 * _DIFFERENCE))
+
+    def _minimised(
+        self, cost: Callable[[Array], Array], start: Array, radius: float, fixed: bool = False
+    ) -> Array:
+        """Run SLSQP on z and a slack for each output. If `fixed`, the whole numbers stay."""
+        dim, count, domain = self._dim, len(self._levels), self._domain
+        sides = np.isfinite([self._limits.lower, self._limits.upper]).ravel()
+        elastic = np.tile(np.eye(count), (2, 1))[sides]
+
+        def padded(rows: Array) -> Array:
+            return np.pad(rows, [(0, 0), (0, count)])
+
+        def at(v: Array) -> Array:
+            return domain.box.clip(self._centre + self._shape @ v[:dim])
+
+        def limited(z: Array) -> Array:
+            return -self.shortfalls(z).reshape(-1, len(z))[sides]
+
+        def curved(chosen: Mask, kind: str) -> dict[str, object]:
+            scale = self._curve_ranges[chosen]
+            return {
+                "type": kind,
+                "fun": lambda v: np.nan_to_num(
+                    domain.slacks(at(v), domain.curves)[0][chosen] / scale, nan=-1
+                ),
+                "jac": lambda v: padded(
+                    domain.normals(at(v), domain.curves)[chosen] @ self._shape / scale[:, None]
+                ),
+            }
+
+        # Constraints beyond the radius cannot bind.
+        near = self._room < 2 * max(radius, float(np.linalg.norm(start)))
+        rows = self._rows[near]
+        constraints: list[dict[str, object]] = [
+            {
+                "type": "ineq",
+                "fun": lambda v: np.concatenate(
+                    [
+                        [(radius - v[:dim] @ v[:dim] / radius) / 2],
+                        self._room[near] + rows @ v[:dim],
+                        limited(v[None, :dim])[:, 0] + elastic @ v[dim:],
+                    ]
+                ),
+                "jac": lambda v: np.vstack(
+                    [
+                        padded(np.vstack([-v[:dim] / radius, rows])),
+                        np.hstack([self._slopes(limited(v[:dim] + self._stencil)), elastic]),
+                    ]
+                ),
+            }
+        ]
+        kinds = ((~self._equal, "ineq"), (self._first_side, "eq"))
+        constraints += [curved(chosen, kind) for chosen, kind in kinds if chosen.any()]
+        if fixed:
+            whole = self._shape[domain.integers]
+            whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
+            held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
+            constraints.append({"type": "eq", **held})
+        missed = np.maximum(self.shortfalls(start[None])[..., 0].max(axis=0), 0)
+        with warnings.catch_warnings():
+            # SLSQP may step a rounding error outside its bounds, and says so.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            found = minimize(
+                lambda v: cost(v[None, :dim])[0] + _ELASTIC * v[dim:].sum(),
+                np.append(start, missed),
+                jac=lambda v: np.append(
+                    self._slopes(cost(v[:dim] + self._stencil)), [_ELASTIC] * count
+                ),
+                method="SLSQP",
+                bounds=[(None, None)] * dim + [(0, None)] * count,
+                constraints=constraints,
+                options={"ftol": _PRECISION * min(radius, 1), "maxiter": _ITERATIONS},
+            )
+        z = found.x[:dim] if np.isfinite(found.x).all() else start
+        return np.asarray(z * radius / max(float(np.linalg.norm(z)), radius))
+
+    def _polished(self, x: Array, relaxed: Array) -> Array:
+        """Go from neighbour to neighbour around `relaxed`, while the gain exceeds its error."""
+        domain, strides = self._domain, self._domain.strides
+        moves = np.vstack([np.diag(strides), -np.diag(strides)])
+        if self._dim <= _MOST_EXCHANGED:
+            pairs = [moves[i] + moves[j] for i, j in permutations(range(len(moves)), 2) if i < j]
+            moves = np.vstack([moves, *pairs])
+        for _ in range(2 * self._dim):
+            points = x + moves
+            # The shortest moves are allowed whatever the radius, or none would be left.
+            lengths = np.linalg.norm((points - self._centre) @ self.inverse.T, axis=1)
+            shortest = np.abs((points - self._centre) / strides).sum(axis=1) <= 1 + (
+                domain.constraints is not None
+            )
+            near = np.all(np.abs(points - relaxed) < 2 * strides, axis=1) & (
+                shortest | (lengths < self._radius)
+            )
+            points = points[domain.allows(points) & near]
+            z = (np.vstack([x, points]) - self._centre) @ self.inverse.T
+            doubts = (
+                self._objective.changes(z[1:], z[:1], np.ones((1, 1)))[1] / self._objective.span()
+            )
+            gains = self._merit(x[None]) - self._merit(points) - doubts / 2
+            better = (points[k] for k in np.argsort(-gains) if gains[k] > _PRECISION)
+            feasible = (p for p in better if np.all(domain.slacks(p, domain.curves)[0] >= 0))
+            if (step := next(feasible, None)) is None:
+                break
+            x = step
+        return x
+
+    def _completed(self, x: Array, relaxed: Array) -> Array:
+        """Return the best of a few roundings, each with its continuous coordinates solved for."""
+        domain, points = self._domain, [x, self._centre]
+        offsets = (relaxed - x) * domain.integers
+        for k in np.argsort(-np.abs(offsets))[: min(_SECOND_TRIES, np.count_nonzero(offsets))]:
+            points.append(x + np.sign(offsets[k]) * (np.arange(self._dim) == k) * domain.strides)
+        widths, found = np.linalg.norm(self._shape, axis=1), []
+        for point in {tuple(p[domain.integers]): p for p in reversed(points)}.values():
+            start = self.inverse @ (point - self._centre)
+            radius = float(np.hypot(self._radius, np.linalg.norm(start)))
+            z = self._minimised(self._cost, start, radius, fixed=True)
+            solved = np.where(domain.integers, point, self._centre + self._shape @ z)
+            if (own := domain.completed(solved, widths, domain.curves)) is not None:
+                found.append(own)
+        return found[int(self._merit(np.array(found)).argmin())] if found else x
+
+
+def _first_sides(domain: Domain) -> Mask:
+    """Return which of the curves' slacks are those of lower limits."""
+    sides = [
+        np.full(np.isfinite(limit).sum(), first)
+        for curve in domain.curves
+        for first, limit in ((True, curve.limits.lower), (False, curve.limits.upper))
+    ]
+    return np.concatenate([np.empty(0, dtype=bool), *sides])
