@@ -29,6 +29,7 @@ __all__ = [
 ]
 
 # The fit is drawn up to this multiple of the chosen step, and the axis starts this far below it.
+# Steps beyond the square of the first are left out, since their quotients may dwarf the rest.
 _FIT_REACH, _AXIS_REACH = 4.0, 6.0
 # Enough points for a smooth curve.
 _CURVE_POINTS = 100
@@ -95,6 +96,7 @@ def plot_calibration(
     errors = np.maximum(pilot.errors, np.finfo(float).tiny)[near]
     slope = np.average(corrected[near], weights=(errors.min() / errors) ** 2)
     shown = pilot.steps >= min(step / _AXIS_REACH, pilot.steps[-1])
+    shown &= pilot.steps <= max(_FIT_REACH**2 * step, pilot.steps[shown][0])
     grid = np.geomspace(min(pilot.steps[shown][0], step), _FIT_REACH * step, _CURVE_POINTS)
     grid = grid[grid <= max(pilot.steps[-1], step)]
     artists = {
@@ -108,12 +110,13 @@ def plot_calibration(
         "fit": ax.plot(grid, slope + curvature * grid**pilot.order, label="fit")[0],
         "step": ax.axvline(step, color="gray", linestyle="--", label=f"chosen step, {step:.2g}"),
     }
-    name, of = labels["input"][place[2]], labels.get("output")
+    name = labels["input"][place[2]]
     ax.set(
         xscale="log",
         xlabel=f"step in {name}" if isinstance(name, str) else "step",
-        ylabel="difference quotient" + (f" of output {of[place[1]]}" if of else ""),
+        ylabel="difference quotient",
     )
+    _name_output(ax, labels, place[1])
     # The default labels of a short logarithmic axis run into each other.
     ax.locator_params(axis="x", subs=(1, 3))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -158,8 +161,8 @@ def plot_gradient(
         "gradient": _intervals(ax, values, half_widths, labels["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
-    of = f" of output {labels['output'][place[1]]}" if "output" in labels else ""
-    ax.set(xlabel="coordinate", ylabel=f"derivative{of}, {100 * level:g}% interval")
+    _name_output(ax, labels, place[1])
+    ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
     return Display(ax, ax.figure, artists)
 
 
@@ -310,6 +313,11 @@ def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
             f"{chosen!r}."
         )
     return int(chosen) % len(known)
+
+
+def _name_output(ax: Any, labels: Axes, output: int) -> None:
+    if "output" in labels:
+        ax.set_title(f"output {labels['output'][output]}")
 
 
 def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -50,3 +51,27 @@ def test_a_check_marks_the_coordinate_at_fault(ax):
     check = check_gradient(q, [2.0, 5.0], [1.0, 2.0], random_state=0)
     assert plotting.plot_check(check, ax=ax).artists_["worst"].get_xdata()[0] == 1
     assert ax.get_title().startswith("fail")
+
+
+def test_names_choose_and_label_an_output(ax):
+    def func(x, rng):
+        return {"cost": q(x, rng), "wait": noisy_sines(x, rng)}
+
+    model = PCGradientEstimator(func, budget=300, random_state=0).fit(pd.Series([1, 2], ["a", "b"]))
+    result = model.estimate()
+    points = plotting.plot_gradient(result, output="wait", ax=ax).artists_["gradient"][0]
+    np.testing.assert_array_equal(points.get_ydata(), result.gradient[1])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["a", "b"]
+    display = plotting.plot_calibration(
+        model, coordinate="b", output="wait", ax=Figure().subplots()
+    )
+    assert display.artists_["step"].get_xdata()[0] == model.delta_[1, 1]
+
+
+def test_each_parameter_has_its_path_and_band():
+    result = PCSPSA(q, [1.0, 2.0], maxfev=300, random_state=0)
+    display = plotting.plot_parameters(result, names=["a", "b"])
+    plt.close(display.figure_)
+    paths = [line.get_ydata() for line in display.artists_["paths"]]
+    np.testing.assert_array_equal(paths, result.history["x"].T)
+    assert [panel.get_ylabel() for panel in display.ax_] == ["a", "b"]

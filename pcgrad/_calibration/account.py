@@ -11,6 +11,13 @@ from pcgrad._calibration.requests import Request
 # Filling its rounds up may take a pilot to this share of the budget. From the second share on, it
 # makes no round that it can do without.
 _FILLED_SHARE, _PRESSED_SHARE = 0.8, 0.6
+# No design gets by with fewer rounds than this. On a budget of fewer batches, the pilot fills none.
+_LEAST_BATCHES = 4
+
+
+def whole_pairs(batch_size: int) -> int:
+    """Return the fewest pairs that fill whole batches."""
+    return math.lcm(batch_size, 2) // 2
 
 
 @dataclass
@@ -35,12 +42,16 @@ class Account:
     def pressed(self) -> bool:
         """Whether full batches have cost the pilot so much that it should come to an end."""
         late = self.spent + self.batch_size > _PRESSED_SHARE * self.total
-        return late and self.piloting and self.batch_size > 1
+        return late and self.piloting and self.batch_size > 1 and self._is_ample
 
     @property
     def spare(self) -> float:
         """The calls that may go to filling a batch."""
-        return (_FILLED_SHARE if self.piloting else 1) * self.total - self.spent
+        return (_FILLED_SHARE * self._is_ample if self.piloting else 1) * self.total - self.spent
+
+    @property
+    def _is_ample(self) -> bool:
+        return self.total >= _LEAST_BATCHES * 2 * whole_pairs(self.batch_size)
 
 
 def settle(rounds: Sequence[tuple[Account, Sequence[Request]]]) -> None:
@@ -56,7 +67,7 @@ def settle(rounds: Sequence[tuple[Account, Sequence[Request]]]) -> None:
             account.spent += request.pairs * request.calls
             calls += request.pairs * request.calls
     size = max((account.batch_size for account, _ in rounds), default=1)
-    size = math.lcm(size, 2) if size > 1 else 1
+    size = 2 * whole_pairs(size) if size > 1 else 1
     elastic = [(account, r) for account, requests in rounds for r in requests if r.elastic]
     while calls % size:
         before = calls

@@ -7,12 +7,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcgrad._calibration.analysis import Analysis
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.edges import mark_edge
-from pcgrad._calibration.outputs import MOST_HEEDED, Analyses, best_steps, leaders, preferring
+from pcgrad._calibration.inference.analyses import (
+    MOST_HEEDED,
+    Analyses,
+    best_steps,
+    leaders,
+    preferring,
+)
 from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, share
+from pcgrad._calibration.repeats import beside_round, during_search
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.edges import mark_edge
 from pcgrad._calibration.search import Search, Wish
 from pcgrad._typing import Array, Indices
 
@@ -31,11 +37,6 @@ STAGES = 6
 # This share of each round goes to the centre, to follow any drift, but no more than this many
 # pairs. A round of fewer than the third number has none.
 _CENTRE_SHARE, _MOST_CENTRES, _SMALL_ROUND = 0.02, 10, 6
-# A function that seems rough is believed to be deterministic once this many calls have repeated.
-# On a small budget, it is one call for every so many pairs.
-_REPEATED_CALLS, _PAIRS_PER_REPEAT = 8, 4
-# Randomness may show at some steps only, so a round of this many pairs repeats two at its own.
-_LARGE_ROUND = 30
 # The pairs at the centre, and at each step, while the function may be free of noise.
 _FEWEST = 2
 
@@ -62,8 +63,7 @@ class Calibrator:
         # The outputs that the next rounds are chosen for; None for all.
         self._heeded: Indices | None = None
         self._analyses: dict[bool, Analyses] = {}
-        usual = min(max(int(_CENTRE_SHARE * pairs), _FEWEST), _MOST_CENTRES)
-        self._first_centres = usual
+        self._first_centres = min(max(int(_CENTRE_SHARE * pairs), _FEWEST), _MOST_CENTRES)
 
     def along(self, directions: Sequence[Direction]) -> Calibrator:
         """Return a calibrator like this one for other directions, with the pairs that are left."""
@@ -166,7 +166,9 @@ class Calibrator:
             )
             requests += spread(direction, steps.ravel().tolist(), pairs)
         yield from self.ask(requests)
-        if not self.account.pressed and (requests := self.recheck(self.left // STAGES)):
+        if not self.account.pressed and (
+            requests := beside_round(self.heeded, self.left // STAGES)
+        ):
             yield from self.ask(requests)
 
     def ask(self, requests: list[Request], least_centres: int = 0) -> Rounds:
@@ -186,17 +188,6 @@ class Calibrator:
         """Return the pairs at the centre that go with a round of `pairs`."""
         wanted = pairs >= _SMALL_ROUND and any(centre.random for centre in self.centre.outputs)
         return wanted * min(math.ceil(_CENTRE_SHARE * pairs), _MOST_CENTRES)
-
-    def recheck(self, pairs: int, steps: Array | None = None) -> list[Request]:
-        """Repeat two pairs of a function that seems rough, if a round has many `pairs`.
-
-        They are near `steps`, a table of the outputs' steps, or else where the roughness sets in.
-        """
-        if pairs < _LARGE_ROUND or all(centre.random for centre in self.centre.outputs):
-            return []
-        rough = self.heeded.table(lambda a: a.rough & (not a.data.centre.random), False)
-        steps = self.heeded.table(_rough_steps) if steps is None else steps
-        return self._repeat(np.where(rough, steps, np.inf), 0)
 
     @property
     def _usual_allowance(self) -> int:
@@ -235,7 +226,7 @@ class Calibrator:
         forecast = found.forecast(self.left / len(self.directions))
         widest = DELTA1_OVER_BEST * factor * best_steps(forecast)[0]
         widest = np.minimum(widest, found.table(lambda a: a.top[:, 0]))
-        wanted = preferring(np.isfinite(widest), ~found.table(lambda a: a.precise, True))
+        wanted = preferring(np.isfinite(widest), found.imprecise)
         return [
             [widest[output, k] for output in leaders(forecast[:, k], wanted[:, k])]
             for k in range(len(self.directions))
@@ -263,7 +254,9 @@ class Calibrator:
 
     def _grant(self, wishes: Sequence[Sequence[Wish]], limits: Sequence[int]) -> Asking[bool]:
         """Sample what is wished for and can be afforded; return whether there was any such."""
-        requests = self._repeats() if self.left > 2 and not self.account.pressed else []
+        requests = []
+        if self.left > 2 and not self.account.pressed:
+            requests = during_search(self._analysed(everything=self._heeded is None), self.planned)
         left = self.left - 1 - sum(request.pairs for request in requests)
         for own, limit in zip(wishes, limits, strict=True):
             granted: dict[int, int] = {}
@@ -277,31 +270,6 @@ class Calibrator:
             # A drift between the search's rounds would pass for a bend.
             yield from self.ask(requests, int(self._any_noisy))
         return bool(requests) and self.account.left >= max(r.calls for r in requests)
-
-    def _repeats(self) -> list[Request]:
-        """Repeat the pairs that made a function seem rough, in case it is only rarely random."""
-        repeated = max(centre.repeated for centre in self.centre.outputs)
-        enough = min(_REPEATED_CALLS, self.planned // _PAIRS_PER_REPEAT)
-        if repeated >= enough or all(centre.random for centre in self.centre.outputs):
-            return []
-        if not (found := self._analysed(everything=self._heeded is None)).complete:
-            return []
-        return self._repeat(found.table(_rough_steps), repeated // 2)
-
-    def _repeat(self, steps: Array, turn: int) -> list[Request]:
-        """Repeat pairs near one of the finite `steps`, which take turns."""
-        if not len(places := np.argwhere(np.isfinite(steps))):
-            return []
-        output, column = map(int, places[turn % len(places)])
-        return self.directions[column].outputs[output].repeat(steps[output, column])
-
-
-def _rough_steps(analysis: Analysis) -> Array:
-    """Return the step at which each row stops being smooth; inf if it never does, or is random."""
-    steps = analysis.smoothness.first_break
-    if analysis.data.centre.random:
-        return np.full(len(steps), np.inf)
-    return np.asarray(np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps))
 
 
 def spread(direction: Direction, steps: Sequence[float], pairs: int) -> list[Request]:

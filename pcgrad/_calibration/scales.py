@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.outputs import best_steps
+from pcgrad._calibration.inference.analyses import best_steps
+from pcgrad._calibration.inference.smoothness import CLEAR
 from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.region import Region, Subspace
 from pcgrad._calibration.requests import Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Region, Subspace
 from pcgrad._calibration.signs import random_signs
-from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._typing import Array, Indices
 
 # Magnitudes of x within this factor of each other say nothing about units.
@@ -151,7 +151,7 @@ class ScaleSearch:
         steps = best_steps(typical.forecast(found.left / len(self._sizes)))[0]
         shows = table(lambda a: (a.smoothness.signal * a.smoothness.fitted).max(axis=1), 0) > CLEAR
         # The output that needs the narrowest step decides, among those that noise limits.
-        rank = 2 * np.isfinite(steps) + shows + 2 * ~table(lambda a: a.precise, True)
+        rank = 2 * np.isfinite(steps) + shows + 2 * typical.imprecise
         deciding = np.where(rank == rank.max(axis=0), steps, np.inf).argmin(axis=0)[None]
         stops = table(lambda a: a.smoothness.bent | np.isfinite(a.lone_break), False)
         step, visible, stopped = (

@@ -9,10 +9,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from pcgrad._calibration.analysis import Analysis
-from pcgrad._calibration.differences import WELL_SAMPLED
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.smoothness import FAR
+from pcgrad._calibration.inference.analysis import Analysis
+from pcgrad._calibration.inference.differences import WELL_SAMPLED
+from pcgrad._calibration.inference.smoothness import FAR
+from pcgrad._calibration.samples.direction import Direction
 
 # Neighbouring steps are this far apart near a plausible scale, and twice as far elsewhere.
 _RATIO = 4.0

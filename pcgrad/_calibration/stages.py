@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.analysis import ROUGH_SPREAD
 from pcgrad._calibration.calibrator import Calibrator, spread
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.outputs import MOST_HEEDED, best_steps, leaders, preferring
+from pcgrad._calibration.inference.analyses import MOST_HEEDED, best_steps, leaders, preferring
+from pcgrad._calibration.inference.analysis import ROUGH_SPREAD
 from pcgrad._calibration.pilot import deal
+from pcgrad._calibration.repeats import beside_round
 from pcgrad._calibration.requests import Request, Rounds
+from pcgrad._calibration.samples.direction import Direction
 from pcgrad._typing import Array, Indices
 
 # A stage of fewer pairs per direction than this is not worth its recalibration.
@@ -45,9 +46,8 @@ def heeded(stage: Stage, outputs: int, rng: np.random.Generator) -> Indices | No
 
 def missing_pairs(calibrator: Calibrator, growth: Array) -> Array:
     """Return the pairs that each direction still needs. No number of them reduces round-off."""
-    precise = calibrator.analyses.table(lambda part: part.precise, True)
     spent = np.array([direction.spent for direction in calibrator.directions])
-    return np.asarray(spent * np.where(precise, 0, growth).max(axis=0))
+    return np.asarray(spent * np.where(calibrator.analyses.imprecise, growth, 0).max(axis=0))
 
 
 def run_stage(
@@ -65,8 +65,8 @@ def run_stage(
     pairs = min(max(left // stage.left * (not exact), _LEAST_STAGE * count), left)
     forecast = found.forecast((pairs if exact else left) / count)
     steps, variances = best_steps(forecast)
-    wanted = preferring(np.isfinite(steps), ~found.table(lambda a: a.precise, True))
-    requests = calibrator.recheck(pairs, steps)
+    wanted = preferring(np.isfinite(steps), found.imprecise)
+    requests = beside_round(found, pairs, steps)
     pairs -= calibrator.centre_pairs(pairs) + sum(request.pairs for request in requests)
     if stage.growth is not None and missing is not None and missing.any() and not exact:
         wanted, weights = preferring(wanted, stage.growth > 0), missing

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.samples.region import Region
 from pcgrad._calibration.step_rule import pairs_factor
 from pcgrad._check import norm
 from pcgrad._check.directions import along
@@ -18,6 +18,7 @@ from pcgrad._gradient.designs.interface import Sampler
 from pcgrad._gradient.designs.plan import Choices, plan
 from pcgrad._gradient.estimation import Gradient
 from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.schedule import rough_budget
 from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import check_tolerance
 
@@ -67,7 +68,7 @@ class Tolerance:
         margin = max(abs(allowed - assumed), _LEAST_MARGIN * allowed)
         reach = error.high - assumed if assumed < allowed else assumed - error.low
         calls = spent * max(float(pairs_factor(reach / (_AIM * margin))), _LEAST_FORECAST)
-        return int(float(f"{calls:.2g}")) if math.isfinite(calls) else None
+        return rough_budget(calls)
 
 
 class Claim(Gradient):

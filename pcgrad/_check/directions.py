@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
 from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.region import Region, Subspace
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Region, Subspace
 from pcgrad._gradient.designs.directional import Directional
 from pcgrad._gradient.designs.plan import NO_ROOM
 from pcgrad._typing import Array

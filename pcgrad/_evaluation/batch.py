@@ -110,5 +110,5 @@ def split(rows: Indices, count: int, unit: int) -> list[Indices]:
 
 def _as_slice(rows: Indices) -> slice | Indices:
     """Return ascending rows without gaps as a slice, which indexes without a copy."""
-    whole = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
+    whole = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return slice(rows[0], rows[-1] + 1) if whole else rows

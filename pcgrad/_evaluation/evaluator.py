@@ -85,7 +85,7 @@ class Evaluator:
         blocks = function.vectorized and function.takes_rng
         whole = [(np.arange(len(batch.points)), None)]
         tasks = [_Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
-        if self._ledger:
+        if self._ledger is not None and self._ledger.has_calls:
             tasks = [left for task in tasks if len((left := self._recall(batch, task)).rows)]
         try:
             if workers < 2:
@@ -106,7 +106,7 @@ class Evaluator:
 
     def _spread(self, batch: Batch, rows: Indices, workers: int) -> None:
         """Cut rows into tasks that keep the workers busy, and that are short."""
-        least = self._replay.least_rows
+        least = self._least_rows()
         if self.function.vectorized:
             self._dispatch(batch, [*map(_Task, split(rows, workers, max(least, 2)))], workers)
             return
@@ -116,8 +116,11 @@ class Evaluator:
             self._dispatch(batch, [*map(_Task, split(first, workers, least))], workers)
         longest = _TASK_SECONDS if self._ledger is None else _JOURNALLED_SECONDS
         waves = math.ceil(len(rows) / workers / max(longest // (self._seconds or longest), 1))
-        parts = split(rows, workers * waves, self._replay.least_rows)
+        parts = split(rows, workers * waves, self._least_rows())
         self._dispatch(batch, [*map(_Task, parts)], workers)
+
+    def _least_rows(self) -> int:
+        return self._replay.least_rows if self._workers.copy_func else 1
 
     def _dispatch(self, batch: Batch, tasks: Sequence[_Task], workers: int) -> None:
         """Run tasks on the workers. After a death, smaller waves single out the call at fault."""
@@ -150,7 +153,8 @@ class Evaluator:
             for call in range(len(outcome.values)):
                 self._report(batch, task, outcome, call)
             self._store(batch, task, outcome)
-            self._replay.add(chunk, batch.values[task.rows], draws)
+            if self._workers.copy_func:
+                self._replay.add(chunk, batch.values[task.rows], draws)
 
         alive = self._workers.run(self.function, chunks, self._replay.watching, take)
         self._replay.judge()

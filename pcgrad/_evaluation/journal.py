@@ -98,8 +98,10 @@ class Ledger:
         self._file, self._known = file, dict[bytes, tuple[Any, bool]]()
         self._start = f'{_START.decode()}{FORMAT},"entropy":"{entropy:#x}","run":"{run}",'
 
-    def __len__(self) -> int:
-        return len(self._known)
+    @property
+    def has_calls(self) -> bool:
+        """Whether there are any to reuse."""
+        return bool(self._known)
 
     def load(self, lines: Iterator[dict[str, Any]], reuses_errors: bool) -> None:
         """Take the run's earlier lines. An exception that is not skipped must be met anew."""

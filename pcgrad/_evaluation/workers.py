@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import pickle
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 
 from pcgrad._evaluation.faults import add_note
 from pcgrad._evaluation.function import Chunk, Outcome, UserFunction
@@ -34,6 +35,8 @@ class Workers:
         self._n_jobs, self._stack = n_jobs, ExitStack()
         self._pool: Any = None
         self._bereaved = False
+        # Threads share the function, so none of them has a copy of its generators.
+        self.copy_func = not getattr(get_active_backend()[0], "supports_sharedmem", False)
 
     def count(self) -> int:
         """Return how many workers there are now."""
@@ -59,10 +62,12 @@ class Workers:
 
         If they are `watched`, the generators that the chunks advance are reported too.
         """
-        home = (os.getpid(), id(function.func)) if watched else None
-        self._pool = self._pool or self._stack.enter_context(_open_pool(self._n_jobs))
+        work, home = delayed(_work), (os.getpid(), id(function.func)) if watched else None
+        if self._pool is None:
+            self._stack.enter_context(_hearing_of_deaths())
+            self._pool = self._stack.enter_context(_open_pool(self._n_jobs))
         # joblib would keep a file for each large array of points until the pool closes.
-        tasks = (delayed(_work)(function, pickle.dumps(c), home, n) for n, c in enumerate(chunks))
+        tasks = (work(function, pickle.dumps(chunk), home, n) for n, chunk in enumerate(chunks))
         reports = None
         try:
             for report in (reports := self._pool(tasks)):
@@ -94,6 +99,28 @@ def _cancel(reports: Any) -> None:
             reports.throw(_Cancelled())
         except _Cancelled:
             return
+
+
+@contextmanager
+def _hearing_of_deaths() -> Iterator[None]:
+    """Pass on dask's report of a task that kills its workers. joblib would wait for it forever."""
+    backend = get_active_backend()[0]
+    name = "submit" if hasattr(backend, "submit") else "apply_async"
+    if type(backend).__name__ != "DaskDistributedBackend" or name in vars(backend):
+        yield
+        return
+    submit = getattr(backend, name)
+
+    def reporting(task: Any, callback: Any = None) -> Any:
+        future = submit(task, callback)
+        future.add_done_callback(lambda done: done.exception() and callback(done.exception()))
+        return future
+
+    setattr(backend, name, reporting)
+    try:
+        yield
+    finally:
+        delattr(backend, name)
 
 
 def _open_pool(n_jobs: int | None) -> Any:

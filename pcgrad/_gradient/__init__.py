@@ -1,1 +1,1 @@
-"""Gradient estimation at one point: procedures that ask for pairs of calls and are told values."""
+"""The estimators of first and second derivatives. Start at `estimation`, which runs the rest."""

@@ -133,10 +133,8 @@ class DerivativeEstimator(BaseEstimator):
         return settings == settings_before and (func is before or (func == before) is True)
 
     def _estimate(self, points: Points) -> Any:
-        estimation, fresh = (
-            Estimation(self._params(), points, self._task()),
-            self._has_fresh_pilots(),
-        )
+        estimation = Estimation(self._params(), points, self._task())
+        fresh = self._has_fresh_pilots()
         # A journal repeats the entropy that None stands for, yet estimates must differ.
         counted = self.get_params(deep=False)["random_state"] is None and estimation.journalled
         estimation.use = 2 * self._uses * counted

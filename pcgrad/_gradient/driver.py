@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.account import Account, settle
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.account import Account, settle, whole_pairs
 from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
+from pcgrad._calibration.samples.region import Region
 from pcgrad._evaluation import ANY_ERROR, DOMAIN_ERROR, Batch, Evaluator
 from pcgrad._gradient.designs.interface import Sampler
 from pcgrad._typing import Array
@@ -75,7 +74,7 @@ def drive(
         asked = [(p, requests) for p in phases if (requests := next(p.rounds, None)) is not None]
         phases = [phase for phase, _ in asked]
         settle([(phase.run.account, requests) for phase, requests in asked])
-        size = math.lcm(2, *(phase.run.account.batch_size for phase in phases))
+        size = 2 * whole_pairs(max((phase.run.account.batch_size for phase in phases), default=1))
         limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // dim), _LEAST_CALLS)
         pieces = [_Piece(phase, r, 0, r.pairs) for phase, requests in asked for r in requests]
         for group in _groups(pieces, evaluate.function.vectorized):

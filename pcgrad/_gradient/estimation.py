@@ -15,8 +15,8 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.account import Account
 from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.region import SIDES, Region
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._calibration.samples.region import SIDES, Region
 from pcgrad._evaluation import (
     Evaluator,
     Outputs,
@@ -86,10 +86,8 @@ def gradient_result(
     estimates: Sequence[Estimate], runs: Sequence[PointRun], points: Points, outputs: Outputs
 ) -> GradientResult:
     """Put the `estimates` at the points together."""
-    (count, slopes), (gradient, stderr, bias, step, dof) = (
-        estimates[0][0].shape,
-        points.stack(estimates),
-    )
+    count, slopes = estimates[0][0].shape
+    gradient, stderr, bias, step, dof = points.stack(estimates)
     nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
     axes = points.axes(outputs.names or range(count), slopes)
     return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof, _axes=axes)
@@ -183,8 +181,7 @@ class Estimation:
         if self._goal is None:
             return result
         calls = max(map(self._goal.required_calls, runs))
-        required = int(float(f"{calls:.2g}")) if 0 < calls < math.inf else None
-        return replace(result, converged=not calls, required_budget=required)
+        return replace(result, converged=not calls, required_budget=schedule.rough_budget(calls))
 
     @contextmanager
     def _session(self, runs: list[PointRun], total: int | None) -> Iterator[Any]:

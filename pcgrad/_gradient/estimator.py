@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from pcgrad._calibration.analysis import Analysis
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.pilot import PILOT_DEFAULTS
 from pcgrad._gradient.base import DerivativeEstimator
 from pcgrad._gradient.designs.interface import Design, Quotients
@@ -222,10 +222,8 @@ class PCGradientEstimator(DerivativeEstimator):
 
     def _pilot_of(self, point: int, output: int, coordinate: int) -> tuple[Quotients, float, float]:
         """Return one pilot's quotients, step and curvature, for the calibration plot."""
-        design, shape = (
-            list(self._runs.values())[point].design,
-            (len(self._runs), -1, self._points.dim),
-        )
+        design = list(self._runs.values())[point].design
+        shape = (len(self._runs), -1, self._points.dim)
         place = point, output, coordinate
         step, curvature = (np.reshape(a, shape)[place] for a in (self.delta_, self.curvature_))
         return cast(Design, design).quotients(coordinate, output), float(step), float(curvature)

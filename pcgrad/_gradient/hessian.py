@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.samples.region import Region
 from pcgrad._evaluation import Outputs
 from pcgrad._gradient.base import DerivativeEstimator
 from pcgrad._gradient.designs.interface import Sampler

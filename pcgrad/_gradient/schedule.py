@@ -76,6 +76,11 @@ class Goal:
         )
 
 
+def rough_budget(calls: float) -> int | None:
+    """Return a forecast of `calls` to the two digits that it deserves, or None if there is none."""
+    return int(float(f"{calls:.2g}")) if 0 < calls < math.inf else None
+
+
 def spend(run: PointRun, rng: np.random.Generator) -> Rounds:
     """Spend the rest of the budget, or as much of it as the design can use."""
     stages = STAGES

@@ -13,9 +13,9 @@ from scipy.optimize import OptimizeResult
 from pcgrad._evaluation import without_missing
 from pcgrad._optimizer.feasible.constraints import Constraints
 from pcgrad._optimizer.feasible.space import with_feasible_start
-from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session
+from pcgrad._optimizer.start.fitted import fitted_start
 from pcgrad._optimizer.storage import checkpoint, files
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, as_real_array, root_entropy

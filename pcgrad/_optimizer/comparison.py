@@ -36,10 +36,8 @@ class Decrease:
                 return cls()
             variance = max(float(np.var(changes, ddof=int(len(changes) > 1))), coupled)
             return cls(float(changes.mean()), variance / len(changes) + floor)
-        sides, sd = (
-            (_finite(earlier), _finite(later)),
-            math.sqrt(noise.of_observation(False) + floor),
-        )
+        sides = (_finite(earlier), _finite(later))
+        sd = math.sqrt(noise.of_observation(False) + floor)
         if not all(map(len, sides)):
             return cls()
         variance = sum(noise.of_mean(len(side), False) + floor for side in sides)

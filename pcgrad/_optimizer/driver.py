@@ -15,7 +15,7 @@ from pcgrad._evaluation import ANY_ERROR, Batch, Evaluator, Progress, attach_par
 from pcgrad._optimizer import result
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.start.first_probes import Start
 from pcgrad._optimizer.storage import checkpoint
 from pcgrad._optimizer.tally import Ending
 from pcgrad._typing import Array, Indices, Mask

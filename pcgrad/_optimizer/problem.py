@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeWarning
 
 from pcgrad._box import Box, reusable
+from pcgrad._calibration.account import whole_pairs
 from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.samples.region import Region
 from pcgrad._optimizer.feasible.constraints import Constraints
 from pcgrad._optimizer.feasible.domain import Domain
 from pcgrad._typing import Array, Mask
@@ -210,7 +210,7 @@ class Limits:
     @property
     def whole_pairs(self) -> int:
         """The fewest pairs that fill whole batches."""
-        return math.lcm(self.batch_size, 2) // 2
+        return whole_pairs(self.batch_size)
 
     @classmethod
     def from_options(

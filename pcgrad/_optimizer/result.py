@@ -10,14 +10,14 @@ from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.tally import Ending, Record, Tally
 from pcgrad._typing import Array
 
-# An outcome is a status, whether it is a success, and a message.
-Outcome = tuple[int, bool, str]
+# A status has a number, whether it is a success, and a message.
+Status = tuple[int, bool, str]
 
 RUNNING = (-1, False, "The run has not finished.")
 MAXITER = (2, True, "The iterations allowed by maxiter are done.")
 # scipy's own methods give this status after a callback's StopIteration.
 STOPPED = (99, False, "The callback stopped the run by raising StopIteration.")
-ENDINGS: dict[str | None, Outcome] = {
+ENDINGS: dict[str | None, Status] = {
     Ending.TOLERANCE: (0, True, "Converged: the decrease that may remain is below tol."),
     Ending.PRECISION: (
         0,
@@ -46,7 +46,7 @@ _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
 _RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
 
 
-def describe(space: Space, tally: Tally, outcome: Outcome) -> OptimizeResult:
+def describe(space: Space, tally: Tally, outcome: Status) -> OptimizeResult:
     """Return the result so far. It shares no array with the run."""
     problem, unknown = space.problem, np.full(space.reduced.dim, np.nan)
     best = tally.best or Record(0, space.reduced.x0, np.nan, np.nan, unknown, np.nan)

@@ -11,16 +11,16 @@ import numpy as np
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
 from pcgrad._optimizer import answer
 from pcgrad._optimizer.comparison import Decrease
-from pcgrad._optimizer.descent import PATIENCE, Descent
 from pcgrad._optimizer.forbidden import Forbidden
-from pcgrad._optimizer.layout import Layout, least_round
 from pcgrad._optimizer.models.pairs import power_of_two
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.replay import Replay
-from pcgrad._optimizer.scale_search import search_pairs
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.rounds.descent import PATIENCE, Descent
+from pcgrad._optimizer.rounds.layout import Layout, least_round
+from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.start.saved_search import Replay
+from pcgrad._optimizer.start.scale_search import search_pairs
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._optimizer.tally import Ending, Tally
-from pcgrad._optimizer.warp import Warp
 from pcgrad._typing import Array, Indices
 
 # Values are clipped to this many units, so that their fourth powers stay finite.
@@ -40,7 +40,7 @@ _PURPOSES = ("directions", "noise", "retry")
 
 
 @dataclass(frozen=True)
-class Batch:
+class Query:
     """Points to evaluate, and for a round how they were laid out."""
 
     points: Array
@@ -103,13 +103,13 @@ class Run:
         exact = self.tally.ending in {Ending.FLAT, Ending.PRECISION}
         return self._to_x(problem, self.descent.x if exact else self.descent.trial)
 
-    def batch(self, problem: Problem, limits: Limits) -> Batch:
+    def batch(self, problem: Problem, limits: Limits) -> Query:
         """Return the next batch. It depends on the state alone, so it need not be saved."""
         if self.tally.ending is not None:
             at_start = answer.at_start(problem, self._final_pairs(problem, limits))
-            return Batch(np.where(at_start.reshape(-1, 1), problem.x0, self.centre(problem)))
+            return Query(np.where(at_start.reshape(-1, 1), problem.x0, self.centre(problem)))
         if self.search is not None:
-            return Batch(self.search.points(problem))
+            return Query(self.search.points(problem))
         assert self.descent is not None
         rng, inner = np.random.default_rng(self.seed("directions")), self.warp.apply(problem)
         layout = self.descent.lay_out(inner, limits, self._pairs_left(problem, limits), rng)
@@ -117,9 +117,9 @@ class Run:
         if problem.confined and problem.domain.kept:
             # Taking a pair apart again may have moved it a rounding error beyond a constraint.
             points = problem.domain.admit(points, self.descent.trial, self.descent.frame.shape)
-        return Batch(points, layout.streams(), layout)
+        return Query(points, layout.streams(), layout)
 
-    def absorb(self, problem: Problem, limits: Limits, batch: Batch, values: Array) -> None:
+    def absorb(self, problem: Problem, limits: Limits, batch: Query, values: Array) -> None:
         """Take the values of `batch`, with a column for each output and NaN where a call failed."""
         tally, self.forbidden = self.tally, self.forbidden.updated(values[:, 0])
         failed = np.isnan(self.forbidden.masked(values[:, 0])) | np.isnan(values).any(axis=1)
@@ -275,10 +275,8 @@ class Run:
         )
         # A run that has a warp has no implied coordinates.
         slopes = np.append(slopes, np.ones(len(advice.minimum_stderr) - len(slopes)))
-        tally.minimum, tally.minimum_stderr = (
-            self.warp.to_x(advice.minimum),
-            advice.minimum_stderr / slopes,
-        )
+        tally.minimum = self.warp.to_x(advice.minimum)
+        tally.minimum_stderr = advice.minimum_stderr / slopes
 
     def _recorder(self, problem: Problem, x: Array) -> answer.Recorder:
         step, noise = np.full(problem.dim, np.nan), self.noise

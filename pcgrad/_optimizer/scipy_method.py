@@ -20,8 +20,8 @@ from pcgrad._evaluation import Evaluator, Outputs, Progress, UserFunction, seede
 from pcgrad._optimizer.driver import drive, open_session
 from pcgrad._optimizer.feasible.constraints import as_list
 from pcgrad._optimizer.feasible.space import with_feasible_start
-from pcgrad._optimizer.fitted import fitted_start
 from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.start.fitted import fitted_start
 from pcgrad._optimizer.storage.files import locked
 from pcgrad._typing import RandomStateLike
 from pcgrad._validation import as_path, as_point, check_flag
@@ -157,11 +157,9 @@ def PCSPSA(
     >>> np.allclose(result.x, [1, -2], atol=0.1), result.nfev
     (True, 500)
     """
-    bounds, output_bounds, constraints = (
-        reusable(bounds),
-        reusable(output_bounds),
-        as_list(constraints),
-    )
+    bounds = reusable(bounds)
+    output_bounds = reusable(output_bounds)
+    constraints = as_list(constraints)
     if fun is None and x0 is None:
         given = {name: value for name, value in locals().items() if name in _OPTIONS}
         return partial(_preconfigured, {"args": args, **given, **_known(others)})

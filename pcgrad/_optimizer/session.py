@@ -9,12 +9,12 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Outcome, describe
-from pcgrad._optimizer.run import Batch, Run
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Status, describe
+from pcgrad._optimizer.run import Query, Run
+from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._optimizer.storage.checkpoint import Snapshot
 from pcgrad._optimizer.tally import Ending, Tally
-from pcgrad._optimizer.warp import Warp
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
@@ -27,7 +27,7 @@ class Session:
         self.run, self.stale = snapshot.run, snapshot.stale
         self._space = Space(self.problem)
         self._reduced = self._space.reduced
-        self._batch: Batch | None = None
+        self._batch: Query | None = None
         self._warned = False
 
     @classmethod
@@ -100,7 +100,7 @@ class Session:
                 "func's domain, give bounds."
             )
 
-    def result(self, outcome: Outcome | None = None) -> OptimizeResult:
+    def result(self, outcome: Status | None = None) -> OptimizeResult:
         """Return the result so far."""
         return describe(self._space, self.tally, outcome or self._outcome())
 
@@ -108,12 +108,12 @@ class Session:
         """Return what a checkpoint holds."""
         return Snapshot(self.problem, self.limits, self.run, self.asked, self.stale)
 
-    def _pending(self) -> Batch:
+    def _pending(self) -> Query:
         if self._batch is None:
             self._batch = self.run.batch(self._reduced, self.limits)
         return self._batch
 
-    def _outcome(self) -> Outcome:
+    def _outcome(self) -> Status:
         if self.tally.finished:
             return ENDINGS[self.tally.ending]
         if self.limits.maxiter is not None and len(self.tally.history) >= self.limits.maxiter:

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from pcgrad._calibration.model import mixture, prior
 from pcgrad._calibration.model.regression import regress, whiten
-from pcgrad._calibration.moments import Moments
+from pcgrad._calibration.samples.moments import Moments
 
 STEPS = np.geomspace(0.05, 2, 6)
 

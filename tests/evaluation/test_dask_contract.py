@@ -4,13 +4,14 @@ import os
 import random
 import time
 
+import dask
 import joblib
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from pcgrad import PCSPSA
-from tests.support import estimate, q
+from tests.support import Recorder, estimate, q
 
 RUNNERS = {
     "estimator": lambda func: estimate(func, [1.0, 2.0], budget=300).gradient,
@@ -83,3 +84,22 @@ def test_a_cluster_of_one_thread_is_used_once_it_grows():
 
         result = PCSPSA(func, [1.0], maxfev=100, callback=grow, random_state=0)
     assert result.fun > 50
+
+
+def test_a_call_that_keeps_killing_its_worker_is_one_failed_call():
+    options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
+    estimate(recorder := Recorder(q), 1.0, budget=24)
+    deadly, home = recorder.points[-1], os.getpid()
+
+    def func(x, rng):
+        assert os.getpid() != home
+        return os._exit(1) if np.array_equal(x, deadly) else q(x, rng)
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(host="127.0.0.1", **options) as cluster,
+        Client(cluster),
+        joblib.parallel_config(backend="dask"),
+        pytest.warns(RuntimeWarning, match="failed"),
+    ):
+        assert estimate(func, 1.0, budget=24, on_error="skip").n_failed == 1

@@ -1,7 +1,9 @@
 """Parallel runs give the serial result, or say why they cannot."""
 
+import itertools
 import os
 import random
+import threading
 from concurrent.futures import BrokenExecutor
 
 import joblib
@@ -99,6 +101,19 @@ def test_threads_share_a_generator_and_replay_nothing():
     with joblib.parallel_config(backend="threading"):
         result = RUNNERS["estimator"](lambda x: x @ x + 1e-6 * rng.random())
     assert result.gradient == pytest.approx(2, abs=1e-3)
+
+
+def test_the_first_batch_keeps_every_thread_busy():
+    count, meeting = itertools.count(), threading.Barrier(16, timeout=30)
+
+    def func(x, rng):
+        if next(count) < meeting.parties:
+            meeting.wait()
+        return q(x, rng)
+
+    with joblib.parallel_config(backend="threading"):
+        PCSPSA(func, [1.0], maxfev=160, n_jobs=16, batch_size=16, random_state=0)
+    assert not meeting.broken
 
 
 def test_an_exception_in_a_worker_keeps_its_type_and_note():

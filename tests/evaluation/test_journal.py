@@ -1,5 +1,6 @@
 """A journal holds every finished call, and the same command again pays for none of them."""
 
+import io
 import json
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ import pytest
 
 import pcgrad
 from pcgrad import PCSPSA, PCGradientEstimator, PCHessianEstimator, check_gradient
+from pcgrad._evaluation.journal import Journal, Ledger
 from tests.support import Recorder, estimate, q
 
 X = [1.0, 2.0]
@@ -173,6 +175,11 @@ def test_another_file_is_refused_and_kept(path, text, cause):
 
 def test_format_1_opens_whole(path):
     shutil.copyfile(FORMAT_1, path)
+    calls, ledger = lines(path), Ledger(io.BytesIO(), "", 0)
+    assert Journal(path, None).entropy == int(calls[0]["entropy"], 16)
+    ledger.load(iter(calls), reuses_errors=False)
+    found = [ledger.recall(c["seed"], c["row"], np.array(c["point"]))[0] for c in calls]
+    assert found == [call["value"] for call in calls]
     PCGradientEstimator(q, budget=24, journal=path).fit(1.0).estimate()
     assert path.read_bytes().startswith(FORMAT_1.read_bytes())
 

@@ -49,6 +49,14 @@ def test_no_call_leaves_the_bounds(bounds):
     assert np.sqrt(np.mean((result.hessian - EXACT) ** 2)) < 0.3
 
 
+def test_a_faint_bend_beside_a_small_x_is_not_leapt_over():
+    def saturating(x, rng):
+        return 0.5 * x[:, 0] / (x[:, 0] + 0.002) + 0.03 * rng.standard_normal(len(x))
+
+    result = hessian(saturating, [[0.02]] * 10, bounds=(0, None), vectorized=True)
+    assert_covers(result, -0.002 / 0.022**3)
+
+
 def test_the_gamma_of_a_call_under_common_random_numbers():
     def payoff(x, rng):
         return np.maximum(x[:, 0] * np.exp(0.2 * rng.standard_normal(len(x)) - 0.02) - 100, 0)

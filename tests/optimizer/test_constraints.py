@@ -241,3 +241,10 @@ def test_a_coordinate_that_does_not_matter_is_not_pinned_down():
     errors = np.median([result.x_stderr for result in results], axis=0)
     assert errors[0] < 0.05
     assert np.isinf(errors[1])
+
+
+def test_a_start_just_inside_a_kept_curve_is_not_taken_for_the_units():
+    positive = NonlinearConstraint(lambda x: x, 0, 9, keep_feasible=True)
+    for seed in range(3):
+        result = run(bowl_at([0.2, 0.3, 0.5], 0.005), [1e-5] * 3, positive, random_state=seed)
+        assert_allclose(result.x, [0.2, 0.3, 0.5], atol=0.02)

@@ -12,6 +12,13 @@ from pcgrad import PCSPSA
 from tests.optimizer.test_accuracy import minimise, sphere
 from tests.support import Z
 
+MEDIAN_DEMAND = np.sqrt(2**0.05 - 1)
+
+
+def newsvendor(x, rng):
+    demand = np.sqrt(rng.random(len(x)) ** -0.05 - 1)
+    return 4 * x[:, 0] - 8 * np.minimum(x[:, 0], demand)
+
 
 def bell(x):
     return 1 - np.exp(-sphere(x - 0.5) / 2)
@@ -55,6 +62,28 @@ def test_a_pole_at_a_bound():
     )
     assert_allclose(result.x, np.sqrt(2), rtol=0.3)
     assert_allclose(result.jac, 0.5 - result.x**-2, atol=0.3)
+
+
+@pytest.mark.parametrize(("dim", "start"), [(1, 2e-3), (3, 1e-6), (30, 1e-4)])
+def test_a_start_just_inside_a_bound_at_zero_is_not_taken_for_the_units(dim, start):
+    def cost(x, rng):
+        return sphere(x - 1) + rng.normal(0, 0.1, len(x))
+
+    options = {"bounds": (0, 3), "maxfev": 1000 + 100 * dim}
+    assert ends(cost, lambda x: sphere(x - 1), [start] * dim, 3, **options).max() < 0.01 * dim
+
+
+def test_wide_probes_from_a_bound_do_not_leap_over_the_minimum():
+    orders = ends(newsvendor, np.sum, [0.0], 10, bounds=(0, None))
+    assert np.mean(np.abs(orders - MEDIAN_DEMAND) < 0.05) >= 0.9
+
+
+@pytest.mark.parametrize("seed", [133, 137])
+def test_a_point_that_was_accepted_by_luck_is_given_up(seed):
+    # With these seeds the first move overshoots tenfold, and its comparison does not show that.
+    options = {"bounds": (0, None), "maxfev": 600, "crn": True, "vectorized": True}
+    result = PCSPSA(newsvendor, [0.0], random_state=seed, **options)
+    assert result.x[0] == pytest.approx(MEDIAN_DEMAND, abs=0.08)
 
 
 def test_a_start_at_almost_zero_is_not_taken_for_the_units():

@@ -204,10 +204,8 @@ class Posterior:
         found = self._evidence(fit, self._amplitudes / _LENGTHS**2)[..., 0] + np.logaddexp(0, odds)
         found = np.exp(found - found.max(axis=(1, 2), keepdims=True))
         # If the two parts are unrelated, the even one is judged by all the models together.
-        chances, kinked = (
-            mixture.normalised(_by_model(log_prior)),
-            found * expit(odds) * hinted,
-        )
+        chances = mixture.normalised(_by_model(log_prior))
+        kinked = found * expit(odds) * hinted
         overall, any_kink = (
             (_by_model(p) * chances).sum(axis=1)[..., None] for p in (found, kinked)
         )

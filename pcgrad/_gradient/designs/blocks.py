@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.direction import jittered
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Request
+from pcgrad._calibration.samples.direction import jittered
+from pcgrad._calibration.samples.region import Subspace
 from pcgrad._calibration.signs import SignBlock, order_at_least, order_at_most, random_signs
 from pcgrad._typing import Array
 

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import Calibrator
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.edges import working_side
-from pcgrad._calibration.outputs import Analyses, best_steps
+from pcgrad._calibration.inference.analyses import Analyses, best_steps
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.pilot import curvature_weights
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.edges import working_side
+from pcgrad._calibration.samples.region import Subspace
 from pcgrad._calibration.stages import Stage, missing_pairs, run_stage
 from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
 from pcgrad._typing import Array
@@ -162,7 +162,7 @@ def _opened(line: Direction) -> Direction | None:
     if line.subspace.order == 1:
         return None
     for axis in [own for own in line.outputs if own.centre.odd_count] or [line]:
-        if axis.usable and 2 * axis.usable[-1].step <= axis.most:
+        if not axis.is_cut_short:
             continue
         other = Subspace.axis(
             region, coordinate, working_side(axis) or region.open_side[coordinate]

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pcgrad._calibration.analysis import Analysis
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.pilot import deal
 from pcgrad._calibration.requests import Rounds, together
 from pcgrad._calibration.stages import Stage

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pcgrad._calibration.analysis import CANDIDATES, Analysis
 from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
+from pcgrad._calibration.inference.analysis import CANDIDATES, Analysis
 from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Subspace
 from pcgrad._calibration.signs import LEAST_ORDER, random_signs
 from pcgrad._typing import Array, Mask
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import DELTA1_OVER_BEST, LEAST_SEARCH, Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.outputs import best_steps, preferring
+from pcgrad._calibration.inference.analyses import best_steps, preferring
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, curvature_weights, share
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Subspace
 from pcgrad._calibration.signs import random_signs
 from pcgrad._calibration.stages import Stage
 from pcgrad._calibration.step_rule import balanced_step
@@ -140,7 +140,7 @@ class PaperEstimate:
         self.left -= pairs - calibrator.left
         found, (self._edge, _, self._rough) = calibrator.analyses, findings(calibrator)
         steps = best_steps(found.forecast(self.left / dim))[0]
-        wanted = preferring(np.isfinite(steps), ~found.table(lambda a: a.precise, True))
+        wanted = preferring(np.isfinite(steps), found.imprecise)
         failing = found.table(lambda a: [own.has_failed for own in a.directions], True)
         wanted = preferring(wanted, ~failing)
         output = int(np.where(wanted, steps, np.inf).argmin())

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from pcgrad._calibration.moments import Moments
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Request
 from pcgrad._calibration.running_noise import round_off
+from pcgrad._calibration.samples.moments import Moments
+from pcgrad._calibration.samples.region import Subspace
 from pcgrad._typing import Array
 
 # Values from the head of a batch that are enough to tell the precision of the function's output.

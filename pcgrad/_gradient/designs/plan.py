@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcgrad._calibration import calibrator
-from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.outputs import best_steps
+from pcgrad._calibration.inference.analyses import best_steps
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.region import Region, Subspace
 from pcgrad._calibration.requests import Asking, Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Region, Subspace
 from pcgrad._calibration.scales import guessed_subspace
 from pcgrad._calibration.stages import Stage
 from pcgrad._gradient.designs import paper, simultaneous
@@ -155,6 +155,7 @@ class _Automatic:
         if not (yield from self._seems_exact()):
             yield from self._joint.search(rng)
             self._choose()
+        del self._joint
         yield from self._chosen.pilot(rng)
 
     def _seems_exact(self) -> Asking[bool]:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pcgrad._calibration.calibrator import LEAST_PAIRS, LEAST_SEARCH, Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.outputs import Analyses, best_steps
-from pcgrad._calibration.region import Region
+from pcgrad._calibration.inference.analyses import Analyses
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.region import Region
 from pcgrad._calibration.stages import Stage
 from pcgrad._gradient.designs.directional import Coordinatewise, Directional, estimate
 from pcgrad._gradient.designs.interface import Estimate, Findings, Joined
@@ -61,6 +61,8 @@ class SecondDerivatives:
         self._known = np.isin(rows, free) & np.isin(columns, free)
         self._places = np.searchsorted(free, [rows[self._known], columns[self._known]]).T.tolist()
         self._second: Directional | None = None
+        # The plain pairs behind one of an entry's, on average.
+        self._cost = float(_USUAL_COST)
 
     @property
     def left(self) -> int:
@@ -73,11 +75,12 @@ class SecondDerivatives:
         lengths = found.analyses.table(lambda a: a.posterior.typical_length())[0]
         lengths /= _UNSEEN_BEND if found.centre.coupled else 1
         walls = found.analyses.table(lambda a: a.lone_break)[0]
-        steps = best_steps(found.analyses.forecast(self._pairs / len(self._places)))[0][0]
-        arms = [*map(Arm.along, found.directions, lengths, walls, steps)]
+        bent = found.analyses.table(lambda a: a.smoothness.bent, False)[0]
+        arms = [*map(Arm.along, found.directions, lengths, walls, bent)]
         lines = [Entry([arms[k] for k in sorted({*own})]) for own in self._places]
         self._cost = sum(line.subspace.calls for line in lines) / len(lines) / 2
         pairs = int((self._pairs - (account.spent - before) / 2) / self._cost)
+        pairs = max(pairs, LEAST_PAIRS * len(lines))
         self._second = Directional(Calibrator(lines, pairs, found.design, thrifty=True))
         yield from self._second.pilot(rng)
 

@@ -11,13 +11,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pcgrad._calibration.analysis import CANDIDATES, ROUGH_PAIRS, Analysis
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import GRID_RATIO
+from pcgrad._calibration.account import whole_pairs
+from pcgrad._calibration.inference.analyses import PARTS, best_steps, leaders, preferring
+from pcgrad._calibration.inference.analysis import CANDIDATES, ROUGH_PAIRS, Analysis
 from pcgrad._calibration.model.posterior import Observations, Posterior
-from pcgrad._calibration.outputs import PARTS, best_steps, leaders, preferring
 from pcgrad._calibration.pilot import PilotDesign, curvature_weights, deal
 from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import GRID_RATIO
 from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
 from pcgrad._calibration.signs import order_at_least
 from pcgrad._calibration.stages import Stage, heeded
@@ -88,6 +89,8 @@ class Simultaneous:
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)
+        # Its samples have served, and each estimate would have to copy them.
+        del self.scales
         size, account = self.design.size(self.pairs), self.centre.region.account
         self.left = int(min(self.left, account.left / 2))
         steps = self.design.steps(size)
@@ -114,7 +117,7 @@ class Simultaneous:
             self.left = 0
             return
         pairs = self.left // max(min(stage.left, self.left // self._block), 1)
-        pairs += -pairs % (math.lcm(account.batch_size, 2) // 2)
+        pairs += -pairs % whole_pairs(account.batch_size)
         pairs = self.left if self.left - pairs < self._block else pairs
         wanted = self.wanted
         if stage.growth is not None:
@@ -133,7 +136,8 @@ class Simultaneous:
     @property
     def wanted(self) -> Mask:
         """The outputs that the steps are chosen for."""
-        return preferring(np.isfinite(self._most), self.joint.shows(lambda a: ~a.precise))
+        imprecise = np.asarray(self.joint.calibrator.analyses.imprecise.any(axis=1))
+        return preferring(np.isfinite(self._most), imprecise)
 
     def forecast(self, wanted: Mask | bool = True) -> Array:
         """Return steps for each output, and a slope's variance if all pairs left go to each.

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.direction import GRID_RATIO, Direction
-from pcgrad._calibration.region import Region, Subspace
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Region, Subspace
 from pcgrad._typing import Array
 
 # Offsets in steps, and their weights. All have an error of the second order. The central second
@@ -38,18 +38,21 @@ class Arm(NamedTuple):
     most: float
     # 0 for both ways, else +1 or -1.
     side: float
+    # The share of the length at which the function may bend unseen, or 1.
+    doubt: float = 1.0
 
     @classmethod
-    def along(cls, axis: Direction, length: float, wall: float, best_step: float) -> Arm:
-        """Return the arm, given the step of any lone break and the best step for a slope."""
+    def along(cls, axis: Direction, length: float, wall: float, bent: bool) -> Arm:
+        """Return the arm, given the step of any lone break and whether the axis showed a bend."""
         region, (coordinate,) = axis.subspace.region, axis.subspace.index
         other = Subspace.axis(region, coordinate, region.open_side[coordinate])
-        cramped = GRID_RATIO * best_step > axis.most and math.isinf(axis.edge)
-        # Steps that a bound has cut short say little of the length.
-        longer = max(length, min(axis.guesses))
-        if cramped and min(other.most, longer, wall) > _ROOMIER * axis.most:
-            return cls(axis, longer, min(other.most, wall), other.side[0])
-        return cls(axis, length, min(axis.most, wall), axis.subspace.side[0])
+        cramped = axis.is_cut_short and math.isinf(axis.edge)
+        # A small x may be the unit, and steps far beyond it would leap over the bend unseen.
+        if cramped and min(other.most, wall, *axis.guesses) > _ROOMIER * axis.most:
+            return cls(axis, max(length, min(axis.guesses)), min(other.most, wall), other.side[0])
+        side = axis.subspace.side[0]
+        doubt = min(min(axis.guesses) / length, 1.0) if side and not bent else 1.0
+        return cls(axis, length, min(axis.most, wall), side, doubt)
 
 
 @dataclass(frozen=True)
@@ -123,8 +126,9 @@ class Entry(Direction):
     def __init__(self, arms: list[Arm]) -> None:
         self.stencil = Stencil.between(arms)
         super().__init__(arms[0].axis.centre, self.stencil, np.ones(1))
+        self.guesses = 1.0, min(arm.doubt for arm in arms) ** 2
         self.offset = max(arm.axis.offset / arm.length for arm in arms)
-        axis, self._length, _, side = arms[0]
+        axis, self._length, _, side, _ = arms[0]
         self._axis = axis if len(arms) == 1 and side == axis.subspace.side[0] else None
 
     def add(self, cell: int, steps: Array, values: Array) -> None:

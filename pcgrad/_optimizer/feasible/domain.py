@@ -165,8 +165,11 @@ class Domain:
     def room(self, x: Array) -> Box:
         """Return how far each coordinate can move on its own. A whole number cannot."""
         normals, levels = self.linear
+        # A curve counts as its tangent.
+        slacks = np.append(normals @ x - levels, self.slacks(x, self.kept)[0])
+        normals = np.vstack([normals, self.normals(x, self.kept)])
         with np.errstate(divide="ignore", invalid="ignore"):
-            reach = np.maximum(normals @ x - levels, 0)[:, None] / np.abs(normals)
+            reach = np.maximum(slacks, 0)[:, None] / np.abs(normals)
         down, up = (
             np.where(s * normals > 0, reach, np.inf).min(0, initial=np.inf) for s in (1, -1)
         )
@@ -206,10 +209,8 @@ def _shortest(rows: Array, needs: Array) -> Array | None:
     lengths = np.linalg.norm(rows, axis=1)
     if np.any((lengths == 0) & (needs > 0)):
         return None
-    rows, needs = (
-        (rows.T[:, lengths > 0] / lengths[lengths > 0]),
-        needs[lengths > 0] / lengths[lengths > 0],
-    )
+    rows = rows.T[:, lengths > 0] / lengths[lengths > 0]
+    needs = needs[lengths > 0] / lengths[lengths > 0]
     if not (size := needs.max(initial=0)):
         return np.zeros(len(rows))
     # Constraints that are far from binding would only cost precision.

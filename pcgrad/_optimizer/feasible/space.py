@@ -96,7 +96,7 @@ class Space:
 
 def with_feasible_start(problem: Problem) -> Problem:
     """Return the problem with x0 moved to a feasible point nearby, or raise if none is found."""
-    if problem.constraints is None and problem.integers is None:
+    if not problem.confined:
         return problem
     # Left to itself, an equality would be met by moving its implied coordinate alone.
     start = problem.domain.project(problem.x0, np.diag(problem.scale), [])

@@ -23,8 +23,9 @@ from pcgrad._typing import Array, Indices
 # A round's centre, and its pairs' middles, halves and groups.
 Geometry: TypeAlias = tuple[Array, Array, Array, Indices]
 
-# The answer keeps this many standard errors inside a limit. Normal errors leave one run in forty.
-MARGIN = 2.0
+# The answer keeps this many standard errors inside a limit. With 2, skewed noise and the choice of
+# the answer by the same calls break the limit in one run in ten.
+MARGIN = 2.25
 # The calls at earlier centres tell of the level here, up to about this distance in the frame.
 # Their weights then fall with this power of its square.
 _NEARBY, _FADING = 0.4, 3
@@ -62,7 +63,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Output:
+class LimitedOutput:
     """One output, in multiples of `unit`."""
 
     model: PolynomialModel = field(default_factory=PolynomialModel)
@@ -82,7 +83,9 @@ class Output:
     multiplier: float = 0.0
     price: float = 0.0
 
-    def told(self, geometry: Geometry, plan: Plan, values: Array, limits: Box, crn: bool) -> Output:
+    def told(
+        self, geometry: Geometry, plan: Plan, values: Array, limits: Box, crn: bool
+    ) -> LimitedOutput:
         """Add a round's `values`."""
         unit = self.unit or power_of_two(values) or 1.0
         values = values / unit
@@ -106,11 +109,14 @@ class Output:
         facts = {"unit": unit, "floor": floor, "low": low, "high": high, "headroom": headroom}
         return replace(self, model=model, measured=measured, noise=noise, **facts)
 
-    def fitted(self, problem: Problem, question: Question) -> tuple[Output, Level]:
+    def fitted(self, problem: Problem, question: Question) -> tuple[LimitedOutput, Level]:
         """Return the output after a fit around the question's centre, and its level."""
         model = copy.copy(self.model)
-        surface = model.fit(problem, replace(question, noise=self.noise, floor=self.floor))
-        rounds = [own for pairs in model.rounds if len((own := pairs.at_centre()).even)]
+        own = (
+            problem if self._is_coupled(problem.crn) == problem.crn else replace(problem, crn=False)
+        )
+        surface = model.fit(own, replace(question, noise=self.noise, floor=self.floor))
+        rounds = [part for pairs in model.rounds if len((part := pairs.at_centre()).even)]
         # If every call at a centre has failed, the probes must stand in.
         rounds = rounds or model.rounds
         centres = np.array([pairs.centre - question.centre for pairs in rounds])
@@ -122,6 +128,14 @@ class Output:
         )
         mean, stderr = np.ravel(level(np.zeros((1, problem.dim)))).tolist()
         return replace(self, model=model, mean=mean, stderr=stderr), level
+
+    def pair_variance(self, crn: bool) -> float:
+        """Return the variance of a pair's parts that calls at the centre measure."""
+        return self.floor + self.noise.variance * (not self._is_coupled(crn))
+
+    def _is_coupled(self, crn: bool) -> bool:
+        # Shared streams leave a discrete outcome only rare jumps, which a fit takes for no noise.
+        return crn and not self.noise.discrete
 
     def violation(self, calls: Array, limits: Box, crn: bool) -> Decrease:
         """Return how far the mean of `calls` lies beyond `limits` and the margin."""
@@ -135,7 +149,12 @@ class Output:
 
 
 def penalised(
-    decrease: Decrease, outputs: list[Output], limits: Box, earlier: Array, later: Array, crn: bool
+    decrease: Decrease,
+    outputs: list[LimitedOutput],
+    limits: Box,
+    earlier: Array,
+    later: Array,
+    crn: bool,
 ) -> Decrease:
     """Add the fall in the outputs' violations to the objective's `decrease`.
 
@@ -157,7 +176,7 @@ def penalised(
     return Decrease(max(mean, clear) if signs & {-1, 1} == {1} else mean, variance)
 
 
-def lagrangian_noise(noise: RunningNoise, outputs: list[Output]) -> RunningNoise:
+def lagrangian_noise(noise: RunningNoise, outputs: list[LimitedOutput]) -> RunningNoise:
     """Return the noise of the objective plus each output times its multiplier."""
     added = sum(output.multiplier**2 * output.noise.variance for output in outputs)
     return replace(noise, variance=noise.variance + added) if added else noise

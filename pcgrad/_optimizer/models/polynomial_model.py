@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,6 +37,9 @@ _LEAST_PRIOR = 1e-3
 _FINE_STRUCTURE = 6.0
 # A move within this share of the frame of a bound is on it.
 _ON_BOUND = 1e-6
+# Along a coordinate that rests on a bound, probes need rise by only this many standard deviations
+# of the noise. They are narrowed to that by at most this factor a round.
+_HELD_RISE, _HELD_SHRINK = 3.0, 0.4
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,24 @@ class PolynomialModel:
         low, high = shape @ move - room.lower < near, room.upper - shape @ move < near
         normals = np.vstack([shape[low], -shape[high]])
         face = Face(surface, move, normals[multipliers(surface, move, normals)[1]])
-        return self._advice(problem, question, surface, surface, problem.box.clip(target), face)
+        advice = self._advice(problem, question, surface, surface, problem.box.clip(target), face)
+        return self._narrowed(advice, question, surface, low * 1.0 - high, problem.crn)
+
+    def _narrowed(
+        self, advice: Advice, question: Question, surface: Surface, inward: Array, crn: bool
+    ) -> Advice:
+        """Narrow the probes along coordinates that rest on a bound, until their rise is faint.
+
+        Wider ones tell no more there, and may leap over a minimum just inside the bound.
+        """
+        held = np.flatnonzero(inward * (advice.target == question.centre))
+        if not len(held) or question.noise.absent:
+            return advice
+        lengths, shape = np.linalg.norm(advice.shape[held], axis=1), advice.shape.copy()
+        rises = surface.change((self._inverse[:, held] * inward[held] * lengths).T)
+        enough = _HELD_RISE * math.sqrt(advice.odd_variance)
+        shape[held] *= np.clip(enough / np.maximum(rises, enough), _HELD_SHRINK, 1)[:, None]
+        return replace(advice, shape=shape)
 
     @property
     def _inverse(self) -> Array:
@@ -127,10 +147,8 @@ class PolynomialModel:
         inverse, noise, shape = self._inverse, question.noise, question.shape
         move, variance = inverse @ (target - question.centre), self._variance(question, problem.crn)
         odd, even = surface.hidden + variance
-        faint, headroom = (
-            surface.is_faint(variance) and not noise.absent,
-            surface.headroom(max(odd, even)),
-        )
+        faint = surface.is_faint(variance) and not noise.absent
+        headroom = surface.headroom(max(odd, even))
         if faint and not problem.crn:
             # Fine structure without a trend may be the function itself, seen from too far.
             headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pcgrad._box import Box
+from pcgrad._calibration.running_noise import OUTLIER
 from pcgrad._optimizer.feasible.domain import Domain
 from pcgrad._optimizer.models.face import Face, coordinate_errors, multipliers
 from pcgrad._optimizer.models.interface import Advice, Question
-from pcgrad._optimizer.models.limited_outputs import MARGIN, PENALTY, Level, Output
+from pcgrad._optimizer.models.lattice import exact_target
+from pcgrad._optimizer.models.limited_outputs import MARGIN, PENALTY, Level, LimitedOutput
 from pcgrad._optimizer.models.polynomial_model import PolynomialModel
 from pcgrad._optimizer.models.subproblem import Subproblem
 from pcgrad._optimizer.models.surface import Surface
@@ -30,7 +33,7 @@ _DIFFERENCE = 1e-3
 class RestrictedModel(PolynomialModel):
     """The objective's rounds, and those of the limited `outputs`."""
 
-    outputs: list[Output] = field(default_factory=list)
+    outputs: list[LimitedOutput] = field(default_factory=list)
 
     def advise(self, problem: Problem, question: Question) -> Advice:
         """Fit all polynomials, and minimise the objective's where the others allow."""
@@ -57,7 +60,10 @@ class RestrictedModel(PolynomialModel):
         reached, regret = centre + question.shape @ best, face.regret()
         merits = merit(np.array([question.reference, problem.x0, reached]))
         supported = question.supported(reached, merits[:2].max() - merits[2], regret, problem.crn)
-        target = local.target(local.nearest(local.inverse @ (supported - centre)))
+        target = exact_target(local, local.nearest(local.inverse @ (supported - centre)))
+        gain = float(np.subtract(*merit(np.array([centre, target]))))
+        if not levels:
+            target, gain = self._best_probe(problem, question, target, gain)
         surface = objective.plus([level.surface for level in levels], weights)
         advice = self._advice(problem, question, objective, surface, target, face)
         # An error in a level, and the margin for it, move the minimum across that limit.
@@ -65,7 +71,6 @@ class RestrictedModel(PolynomialModel):
             np.linalg.pinv(held).T[: np.count_nonzero(weights)] * level_errors[weights != 0, None]
         )
         moved = coordinate_errors(shifts, shifts[:0], problem.with_implied(question.shape))
-        gain = float(np.subtract(*merit(np.array([centre, target]))))
         return replace(
             self._heeding(advice, problem, question, objective, local, levels),
             gain=gain,
@@ -73,6 +78,25 @@ class RestrictedModel(PolynomialModel):
             minimum=target if problem.whole.any() else advice.minimum,
             minimum_stderr=np.hypot(advice.minimum_stderr, np.hypot(1, MARGIN) * moved),
         )
+
+    def _best_probe(
+        self, problem: Problem, question: Question, target: Array, gain: float
+    ) -> tuple[Array, float]:
+        """Return the newest round's best probe with its gain, if that clearly beats the `target`.
+
+        With few calls for many coordinates, a fit can do less than the calls have done already.
+        """
+        pairs, at_centre = self.rounds[-1], self.rounds[-1].at_centre().even
+        if not len(at_centre) or not np.array_equal(pairs.centre, question.centre):
+            return target, gain
+        best = int(np.argmin(values := pairs.even - np.abs(pairs.odd)))
+        probe = pairs.middle[best] - np.sign(pairs.odd[best]) * pairs.half[best]
+        sure = at_centre.mean() - values[best] - OUTLIER * 2 * math.sqrt(pairs.variance)
+        if sure <= max(gain, 0) or np.any(
+            problem.domain.slacks(probe, problem.domain.curves)[0] < 0
+        ):
+            return target, gain
+        return probe, float(sure)
 
     def _heeding(
         self,
@@ -88,7 +112,7 @@ class RestrictedModel(PolynomialModel):
         noise = (question.noise.variance * (not problem.crn), question.floor)
         faint = [objective.is_faint(sum(noise)) and not question.noise.absent]
         for output, level, counts in zip(self.outputs, levels, near, strict=True):
-            variance = output.noise.variance * (not problem.crn) + output.floor
+            variance = output.pair_variance(problem.crn)
             if counts and not output.noise.absent:
                 headroom = level.surface.headroom(variance + level.surface.hidden.max())
                 advice = replace(advice, headroom=min(advice.headroom, headroom, output.headroom))
@@ -115,9 +139,7 @@ class RestrictedModel(PolynomialModel):
         return _FIRST_PRIOR * dim
 
     def _variance(self, question: Question, crn: bool) -> float:
-        added = (
-            own.multiplier**2 * (own.noise.variance * (not crn) + own.floor) for own in self.outputs
-        )
+        added = (own.multiplier**2 * own.pair_variance(crn) for own in self.outputs)
         return super()._variance(question, crn) + sum(added)
 
 

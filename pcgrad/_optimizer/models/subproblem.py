@@ -1,13 +1,12 @@
-"""Minimise a polynomial under constraints, whole numbers and limits on other polynomials.
+"""Minimise a polynomial under constraints, and limits on other polynomials.
 
-Moves are in the frame, ``x = centre + shape @ z``. Continuous problems go to scipy's SLSQP.
+Moves are in the frame, ``x = centre + shape @ z``. The solver is scipy's SLSQP.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from itertools import permutations
 
 import numpy as np
 from scipy.optimize import minimize
@@ -30,10 +29,6 @@ _PRECISION, _ITERATIONS = 1e-10, 60
 _ACTIVE = 1e-4
 # An output without noise keeps this far inside its limits, so that round-off cannot cross them.
 _INSIDE = 1e-8
-# Beside continuous coordinates, this many whole numbers are also tried at their second nearest.
-_SECOND_TRIES = 4
-# Whole numbers are exchanged in pairs, which keeps a sum, up to this many coordinates.
-_MOST_EXCHANGED = 30
 
 
 class Subproblem:
@@ -47,26 +42,23 @@ class Subproblem:
         levels: Sequence[Level],
         limits: Box,
     ) -> None:
-        self._centre, self._shape, self._radius = question.centre, question.shape, question.radius
-        self._domain, self._objective, self._levels, self._limits = (
-            domain,
-            objective,
-            levels,
-            limits,
-        )
-        self._dim, self.inverse = len(self._centre), np.linalg.inv(self._shape)
-        self._stencil = _DIFFERENCE * np.vstack([np.eye(self._dim), -np.eye(self._dim)])
+        self.centre, self.shape, self.radius = question.centre, question.shape, question.radius
+        self.domain = domain
+        self.objective = objective
+        self._levels = levels
+        self._limits = limits
+        self.dim, self.inverse = len(self.centre), np.linalg.inv(self.shape)
+        self._stencil = _DIFFERENCE * np.vstack([np.eye(self.dim), -np.eye(self.dim)])
         self._ranges = np.array([level.surface.span() for level in levels])
         normals, floors = domain.linear
-        lengths = np.linalg.norm(normals @ self._shape, axis=1)
-        self._rows = normals @ self._shape / lengths[:, None]
-        self._room = (normals @ self._centre - floors) / lengths
-        lengths = np.linalg.norm(domain.normals(self._centre, domain.curves) @ self._shape, axis=1)
-        slacks, equal = domain.slacks(self._centre, domain.curves)
+        lengths = np.linalg.norm(normals @ self.shape, axis=1)
+        self._rows = normals @ self.shape / lengths[:, None]
+        self._room = (normals @ self.centre - floors) / lengths
+        lengths = np.linalg.norm(domain.normals(self.centre, domain.curves) @ self.shape, axis=1)
+        slacks, self._equal = domain.slacks(self.centre, domain.curves)
         self._curve_ranges = np.where(lengths + np.abs(slacks) > 0, lengths + np.abs(slacks), 1)
         # The two sides of an equality follow each other in `slacks`, a block of each per curve.
-        self._equal = equal
-        self._first_side = equal & _first_sides(domain)
+        self._first_side = self._equal & _first_sides(domain)
 
     def shortfalls(self, z: Array) -> Array:
         """Return how far each output is beyond its limits and margin, in lengths of the frame.
@@ -82,35 +74,33 @@ class Subproblem:
 
     def solve(self) -> Array:
         """Return the best move, with whole numbers taken as continuous."""
-        return self._minimised(self._cost, np.zeros(self._dim), self._radius)
+        return self._minimised(self._cost, np.zeros(self.dim), self.radius)
+
+    def solve_beside(self, x: Array) -> Array:
+        """Return the best point that has the whole numbers of x."""
+        start = self.inverse @ (x - self.centre)
+        radius = float(np.hypot(self.radius, np.linalg.norm(start)))
+        z = self._minimised(self._cost, start, radius, fixed=True)
+        return np.where(self.domain.integers, x, self.centre + self.shape @ z)
 
     def nearest(self, z: Array) -> Array:
         """Return the move nearest to z that the outputs and the nonlinear constraints allow."""
-        if not (self._domain.curves or np.any(self.shortfalls(z[None]) > 0)):
+        if not (self.domain.curves or np.any(self.shortfalls(z[None]) > 0)):
             return z
-        return self._minimised(lambda own: np.sum((own - z) ** 2, axis=1) / 2, z, self._radius)
-
-    def target(self, z: Array) -> Array:
-        """Return a point near the move z that is exactly feasible, and whole where it must be."""
-        domain, x = self._domain, self._centre + self._shape @ z
-        found = domain.nearest(x, self._shape, domain.curves)
-        found = self._centre if found is None else found
-        if not domain.integers.any():
-            return found
-        return self._polished(found, x) if domain.integers.all() else self._completed(found, x)
+        return self._minimised(lambda own: np.sum((own - z) ** 2, axis=1) / 2, z, self.radius)
 
     def active(self, z: Array) -> tuple[Array, Mask]:
         """Return the gradients of the constraints' slacks at z, and which of them are active.
 
         The rows are the outputs' lower limits, their upper ones, the curves' sides, and the rest.
         """
-        x, domain = self._centre + self._shape @ z, self._domain
+        x, domain = self.centre + self.shape @ z, self.domain
         finite = np.nan_to_num(self.shortfalls(np.vstack([z, z + self._stencil])), neginf=-1e9)
-        limits = -finite.reshape(-1, 1 + 2 * self._dim)
+        limits = -finite.reshape(-1, 1 + 2 * self.dim)
         curves = domain.slacks(domain.box.clip(x), domain.curves)[0] / self._curve_ranges
         normals = [
             self._slopes(limits[:, 1:]) * np.tile(self._ranges, 2)[:, None],
-            domain.normals(domain.box.clip(x), domain.curves) @ self._shape,
+            domain.normals(domain.box.clip(x), domain.curves) @ self.shape,
             self._rows,
         ]
         slacks = np.concatenate([limits[:, 0], curves, self._room + self._rows @ z])
@@ -119,24 +109,25 @@ class Subproblem:
     def prices(self, z: Array) -> Array:
         """Return the multipliers of the limits that are out of reach at z, by side and output."""
         missed = self.shortfalls(z[None])[..., 0] > _ACTIVE
-        return np.asarray(missed * _ELASTIC * self._objective.span() / self._ranges)
+        return np.asarray(missed * _ELASTIC * self.objective.span() / self._ranges)
 
     def _cost(self, z: Array) -> Array:
-        return self._objective.cautious_change(z) / self._objective.span()
+        return self.objective.cautious_change(z) / self.objective.span()
 
-    def _merit(self, points: Array) -> Array:
-        z = (points - self._centre) @ self.inverse.T
-        change = self._objective.change(z) / self._objective.span()
+    def merit(self, points: Array) -> Array:
+        """Return the objective at rows of x, with the price of any limit that they miss."""
+        z = (points - self.centre) @ self.inverse.T
+        change = self.objective.change(z) / self.objective.span()
         return np.asarray(change + _ELASTIC * np.maximum(self.shortfalls(z), 0).sum((0, 1)))
 
     def _slopes(self, values: Array) -> Array:
-        return np.asarray((values[..., : self._dim] - values[..., self._dim :]) / (2 * _DIFFERENCE))
+        return np.asarray((values[..., : self.dim] - values[..., self.dim :]) / (2 * _DIFFERENCE))
 
     def _minimised(
         self, cost: Callable[[Array], Array], start: Array, radius: float, fixed: bool = False
     ) -> Array:
         """Run SLSQP on z and a slack for each output. If `fixed`, the whole numbers stay."""
-        dim, count, domain = self._dim, len(self._levels), self._domain
+        dim, count, domain = self.dim, len(self._levels), self.domain
         sides = np.isfinite([self._limits.lower, self._limits.upper]).ravel()
         elastic = np.tile(np.eye(count), (2, 1))[sides]
 
@@ -144,7 +135,7 @@ class Subproblem:
             return np.pad(rows, [(0, 0), (0, count)])
 
         def at(v: Array) -> Array:
-            return domain.box.clip(self._centre + self._shape @ v[:dim])
+            return domain.box.clip(self.centre + self.shape @ v[:dim])
 
         def limited(z: Array) -> Array:
             return -self.shortfalls(z).reshape(-1, len(z))[sides]
@@ -157,7 +148,7 @@ class Subproblem:
                     domain.slacks(at(v), domain.curves)[0][chosen] / scale, nan=-1
                 ),
                 "jac": lambda v: padded(
-                    domain.normals(at(v), domain.curves)[chosen] @ self._shape / scale[:, None]
+                    domain.normals(at(v), domain.curves)[chosen] @ self.shape / scale[:, None]
                 ),
             }
 
@@ -185,7 +176,7 @@ class Subproblem:
         kinds = ((~self._equal, "ineq"), (self._first_side, "eq"))
         constraints += [curved(chosen, kind) for chosen, kind in kinds if chosen.any()]
         if fixed:
-            whole = self._shape[domain.integers]
+            whole = self.shape[domain.integers]
             whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
             held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
             constraints.append({"type": "eq", **held})
@@ -206,52 +197,6 @@ class Subproblem:
             )
         z = found.x[:dim] if np.isfinite(found.x).all() else start
         return np.asarray(z * radius / max(float(np.linalg.norm(z)), radius))
-
-    def _polished(self, x: Array, relaxed: Array) -> Array:
-        """Go from neighbour to neighbour around `relaxed`, while the gain exceeds its error."""
-        domain, strides = self._domain, self._domain.strides
-        moves = np.vstack([np.diag(strides), -np.diag(strides)])
-        if self._dim <= _MOST_EXCHANGED:
-            pairs = [moves[i] + moves[j] for i, j in permutations(range(len(moves)), 2) if i < j]
-            moves = np.vstack([moves, *pairs])
-        for _ in range(2 * self._dim):
-            points = x + moves
-            # The shortest moves are allowed whatever the radius, or none would be left.
-            lengths = np.linalg.norm((points - self._centre) @ self.inverse.T, axis=1)
-            shortest = np.abs((points - self._centre) / strides).sum(axis=1) <= 1 + (
-                domain.constraints is not None
-            )
-            near = np.all(np.abs(points - relaxed) < 2 * strides, axis=1) & (
-                shortest | (lengths < self._radius)
-            )
-            points = points[domain.allows(points) & near]
-            z = (np.vstack([x, points]) - self._centre) @ self.inverse.T
-            doubts = (
-                self._objective.changes(z[1:], z[:1], np.ones((1, 1)))[1] / self._objective.span()
-            )
-            gains = self._merit(x[None]) - self._merit(points) - doubts / 2
-            better = (points[k] for k in np.argsort(-gains) if gains[k] > _PRECISION)
-            feasible = (p for p in better if np.all(domain.slacks(p, domain.curves)[0] >= 0))
-            if (step := next(feasible, None)) is None:
-                break
-            x = step
-        return x
-
-    def _completed(self, x: Array, relaxed: Array) -> Array:
-        """Return the best of a few roundings, each with its continuous coordinates solved for."""
-        domain, points = self._domain, [x, self._centre]
-        offsets = (relaxed - x) * domain.integers
-        for k in np.argsort(-np.abs(offsets))[: min(_SECOND_TRIES, np.count_nonzero(offsets))]:
-            points.append(x + np.sign(offsets[k]) * (np.arange(self._dim) == k) * domain.strides)
-        widths, found = np.linalg.norm(self._shape, axis=1), []
-        for point in {tuple(p[domain.integers]): p for p in reversed(points)}.values():
-            start = self.inverse @ (point - self._centre)
-            radius = float(np.hypot(self._radius, np.linalg.norm(start)))
-            z = self._minimised(self._cost, start, radius, fixed=True)
-            solved = np.where(domain.integers, point, self._centre + self._shape @ z)
-            if (own := domain.completed(solved, widths, domain.curves)) is not None:
-                found.append(own)
-        return found[int(self._merit(np.array(found)).argmin())] if found else x
 
 
 def _first_sides(domain: Domain) -> Mask:

@@ -22,12 +22,10 @@ from pcgrad._box import Box
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.comparison import Decrease, Reference
-from pcgrad._optimizer.descent import Descent
 from pcgrad._optimizer.feasible.constraints import Constraints, Curve
 from pcgrad._optimizer.forbidden import Forbidden
-from pcgrad._optimizer.frame import Frame
 from pcgrad._optimizer.models.interface import Advice
-from pcgrad._optimizer.models.limited_outputs import Output
+from pcgrad._optimizer.models.limited_outputs import LimitedOutput
 from pcgrad._optimizer.models.pairs import Pairs
 from pcgrad._optimizer.models.polynomial_model import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
@@ -35,12 +33,14 @@ from pcgrad._optimizer.models.restricted_model import RestrictedModel
 from pcgrad._optimizer.models.running_pilot import RunningPilot
 from pcgrad._optimizer.models.secant_model import SecantModel, Slope
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.replay import Replay
-from pcgrad._optimizer.rise import Rise
+from pcgrad._optimizer.rounds.descent import Descent
+from pcgrad._optimizer.rounds.frame import Frame
+from pcgrad._optimizer.rounds.rise import Rise
 from pcgrad._optimizer.run import Run
+from pcgrad._optimizer.start.saved_search import Replay
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._optimizer.storage import files, migration
 from pcgrad._optimizer.tally import Record, Tally
-from pcgrad._optimizer.warp import Warp
 from pcgrad._typing import Array
 
 _KIND = "pcgrad.PCSPSA"
@@ -57,7 +57,7 @@ _CLASSES = {
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
         *(Replay, Descent, PolynomialModel, SecantModel, Pairs, Variances, RunningNoise),
         *(Frame, LastFit, Slope, RunningPilot, Warp, Forbidden, Decrease, Reference, Rise),
-        *(Advice, Constraints, Curve, RestrictedModel, Output),
+        *(Advice, Constraints, Curve, RestrictedModel, LimitedOutput),
     )
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}

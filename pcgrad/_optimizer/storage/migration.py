@@ -10,8 +10,8 @@ import numpy as np
 from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.run import Run
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._optimizer.tally import Ending, Tally
-from pcgrad._optimizer.warp import Warp
 
 
 def restarted(

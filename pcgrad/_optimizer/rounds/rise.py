@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from pcgrad._calibration.running_noise import clipped_mean, clipped_mean_square
-from pcgrad._optimizer.frame import Frame
 from pcgrad._optimizer.models.pairs import Pairs
+from pcgrad._optimizer.rounds.frame import Frame
 from pcgrad._typing import Array, Mask
 
 # The powers of the width that the rise may follow: those of a plateau or a kink, that of a bowl

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcgrad._calibration.departures import Departure
-from pcgrad._calibration.differences import WELL_SAMPLED, Differences
+from pcgrad._calibration.inference.departures import Departure
+from pcgrad._calibration.inference.differences import WELL_SAMPLED, Differences
 from pcgrad._typing import Array, Mask
 
 # A step that straddles a lone kink scatters too. So scatter counts only if some step within this

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.region import Subspace
 from pcgrad._calibration.requests import Request
-from pcgrad._calibration.step_sums import Extreme, StepSums, add_pairs
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.region import Subspace
+from pcgrad._calibration.samples.step_sums import Extreme, StepSums, add_pairs
 from pcgrad._typing import Array
 
 # Steps in one cell of a grid with this ratio count as the same. Missing the best step by half a
@@ -64,8 +64,13 @@ class Direction:
         # The size of x in steps, which sets the error of rounding x + step.
         self.offset = float(np.max(np.abs(subspace.region.x[subspace.index]) / subspace.scale))
         self.output, self._line = 0, _Line([self])
-        # The narrowest step that lies outside the function's domain.
-        self.edge = math.inf
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        # The narrowest step that lies outside the function's domain, and whether a pair has failed.
+        self.edge, self.has_failed = math.inf, False
+        # The sums at every step with an outcome: narrowest first, and by cell.
+        self.tried: list[StepSums] = []
         self._sums: dict[int, StepSums] = {}
 
     @property
@@ -74,7 +79,8 @@ class Direction:
         known = self._line.outputs
         for centre in self.centre.outputs[len(known) :]:
             twin = copy.copy(self)
-            twin.centre, twin.output, twin.edge, twin._sums = centre, len(known), math.inf, {}
+            twin.centre, twin.output = centre, len(known)
+            twin._start_afresh()
             known.append(twin)
         return known
 
@@ -84,24 +90,19 @@ class Direction:
         return self._line.spent
 
     @property
-    def tried(self) -> list[StepSums]:
-        """The sums at every step with an outcome, narrowest first."""
-        return [sums for _, sums in sorted(self._sums.items())]
-
-    @property
-    def has_failed(self) -> bool:
-        """Whether any pair has."""
-        return any(sums.failed for sums in self._sums.values())
-
-    @property
     def usable(self) -> list[StepSums]:
-        """Those with a pair that worked, inside the domain."""
+        """The steps tried with a pair that worked, inside the domain."""
         return [sums for sums in self.tried if sums.count and sums.step < self.edge]
 
     @property
     def most(self) -> float:
         """The widest step that may be asked for: two cells short of an edge, jitter included."""
         return self.subspace.clip(self.edge / GRID_RATIO**2)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a bound or an edge has left no room beyond the widest step that worked."""
+        return not self.usable or GRID_RATIO**2 * self.usable[-1].step > self.most
 
     def pairs_at(self, step: float) -> int:
         """Return how many pairs around the nearest step that is allowed have had an outcome."""
@@ -138,9 +139,11 @@ class Direction:
         for own in outputs:
             if cell not in own._sums:
                 own._sums[cell] = StepSums(self._line.steps[cell])
+                own.tried = [own._sums[known] for known in sorted(own._sums)]
         sums, (ahead, behind) = [own._sums[cell] for own in outputs], self.subspace.ends(values)
         quotients = add_pairs(sums, steps, ahead.T, behind.T, self.subspace.order)
         for own in outputs:
+            own.has_failed |= sums[own.output].failed > 0
             if not own.centre.random:
                 sums[own.output].note_extremes(quotients[own.output], steps, values)
 

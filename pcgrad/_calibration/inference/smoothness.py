@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcgrad._calibration import scatter
-from pcgrad._calibration.departures import Comparison
-from pcgrad._calibration.differences import Differences
+from pcgrad._calibration.inference import scatter
+from pcgrad._calibration.inference.departures import Comparison
+from pcgrad._calibration.inference.differences import Differences
 from pcgrad._typing import Array, Mask
 
 # A departure or a change is clear from this many standard errors. The noise may rest on one or two

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcgrad._calibration.differences import Differences
+from pcgrad._calibration.inference.differences import Differences
 from pcgrad._typing import Array
 
 # A step is compared with those that are at least this many times narrower. Nearer ones would share

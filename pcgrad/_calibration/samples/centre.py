@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.moments import Moments
-from pcgrad._calibration.region import Region
 from pcgrad._calibration.requests import Request
+from pcgrad._calibration.samples.moments import Moments
+from pcgrad._calibration.samples.region import Region
 from pcgrad._typing import Array
 
 # Without drift a pair's mean varies as its half-difference does. Chance makes it up to this many

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.differences import Differences
-from pcgrad._calibration.smoothness import Smoothness
+from pcgrad._calibration.inference.differences import Differences
+from pcgrad._calibration.inference.smoothness import Smoothness
 from pcgrad._typing import Array, Mask
 
 # The variance is level for independent calls. Under common random numbers it goes as the step on

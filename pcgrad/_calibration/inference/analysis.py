@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pcgrad._calibration.departures import APART
-from pcgrad._calibration.differences import Differences
-from pcgrad._calibration.direction import GRID_RATIO, Direction
+from pcgrad._calibration.inference.departures import APART
+from pcgrad._calibration.inference.differences import Differences
+from pcgrad._calibration.inference.noise import NoiseLaw, fit_noise
+from pcgrad._calibration.inference.scatter import tied_rows
+from pcgrad._calibration.inference.smoothness import CLEAR, FAR, Smoothness
 from pcgrad._calibration.model.posterior import Observations, Posterior, Slopes
-from pcgrad._calibration.noise import NoiseLaw, fit_noise
-from pcgrad._calibration.scatter import tied_rows
-from pcgrad._calibration.smoothness import CLEAR, FAR, Smoothness
+from pcgrad._calibration.samples.direction import GRID_RATIO, Direction
 from pcgrad._typing import Array, Mask
 
 # Candidates for the next step, as multiples of the widest that is fitted.
@@ -157,11 +157,9 @@ class Analysis:
             data.steps > noise.top, np.maximum(law, data.odd_scatter * _OWN_SHARE), law
         )
         even_variance = np.maximum(variance, data.even_scatter) / counts + centre.drift_variance
-        at_top, steps, identity = (
-            noise.variance(noise.top),
-            data.steps[kept],
-            np.eye(order.shape[1]),
-        )
+        at_top = noise.variance(noise.top)
+        steps = data.steps[kept]
+        identity = np.eye(order.shape[1])
         walk = walks[..., None] * np.minimum(steps[:, :, None], steps[:, None, :])
         # All even parts share the error of the centre's value, whose roughness is that of one call.
         shared = (noise.floor + centre.drift_variance) / np.maximum(centre.pairs, 1)

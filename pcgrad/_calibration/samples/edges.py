@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import betaln
 
-from pcgrad._calibration.direction import Direction
+from pcgrad._calibration.samples.direction import Direction
 from pcgrad._validation import DOMAIN_ERRORS
 
 # The beta prior on the share of pairs that fail inside the domain. Most functions have none.

@@ -16,8 +16,8 @@ import numpy as np
 from pcgrad._calibration.account import Account, settle
 from pcgrad._calibration.requests import Request
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.scale_search import search
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.start.scale_search import search
 from pcgrad._typing import Array
 
 
@@ -47,10 +47,8 @@ class Replay:
         """Take the batch's `values`; return the result if that ends the search."""
         running = self._resumed(problem)
         central = (running.points == self.origin).reshape(len(values), -1).all(axis=1)
-        self.told, self.at_origin = (
-            [*self.told, values],
-            np.vstack([self.at_origin, values[central]]),
-        )
+        self.told = [*self.told, values]
+        self.at_origin = np.vstack([self.at_origin, values[central]])
         running.tell(values)
         return running.result
 

@@ -7,18 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from pcgrad._calibration.account import Account
-from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
-from pcgrad._calibration.centre import Centre
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.requests import Asking, Request
+from pcgrad._calibration.inference.analysis import Analysis
+from pcgrad._calibration.inference.smoothness import CLEAR
+from pcgrad._calibration.pilot import PilotDesign
+from pcgrad._calibration.requests import Asking, Request, Rounds
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.region import Region
 from pcgrad._calibration.scales import USUAL_PAIRS, direction_along, group_by_size
-from pcgrad._optimizer.layout import AMPLE_PAIRS
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start, blind_widths
-from pcgrad._optimizer.warp import Warp, find_poles
-from pcgrad._typing import Array
+from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS
+from pcgrad._optimizer.start.first_probes import Start, blind_widths
+from pcgrad._optimizer.start.warp import Warp, find_poles
+from pcgrad._typing import Array, Indices
 
 # The search may take this share of a run's pairs. A run of fewer than the second number has none.
 _SEARCH_SHARE, _LEAST_SEARCHED = 0.12, 60
@@ -32,6 +35,9 @@ _STEPS, _MOST_REPEATS = 12, 16
 _OVERDRAFT = 1.5
 # A bound nearer than this share of a coordinate's lesser scale turns its steps one-sided.
 _CRAMPED = 0.2
+# A start whose bound is this many times nearer than its wider scale may be all but zero. Its size
+# counts as its unit only if steps within that room clearly change the value.
+_NEAR_ZERO = 8.0
 
 
 def search_pairs(pairs: int) -> int:
@@ -49,41 +55,64 @@ def search(
     yield centre.request(centres)
     warp = yield from find_poles(problem, origin, centre, max(centres, _LEAST_POLE_PAIRS))
     inner, pairs = warp.apply(problem), pairs - centres
-    widths = blind_widths(inner)
+    widths = blind_widths(inner.region)
     if inner.confined:
         inner = replace(inner, box=inner.domain.room(inner.x0))
     centre.region = replace(inner.region, account=account)
     if not len(inner.region.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)
-    directions = _directions(inner, centre, pairs // USUAL_PAIRS, rng)
+    region, design = inner.region, inner.design
+    directions = _directions(centre, region, region.free, pairs // USUAL_PAIRS, design, rng)
     share = max(pairs // len(directions), LEAST_SEARCH)
-    calibrator = Calibrator(directions, (share + 1) * len(directions) + 2, inner.design)
-    repeats = min(share // _STEPS, _MOST_REPEATS) * centre.random
-    for requests in calibrator.search(int(_OVERDRAFT * share), repeats):
-        yield [_Warped(request, warp) for request in requests]
-
+    yield from _searched(directions, share, design, warp)
+    others: list[Direction] = []
+    if blind := [own for own in directions if _is_cramped(own) and not _shows_change(own)]:
+        wide = replace(region, x_scale=region.guesses.max(axis=0))
+        index = np.concatenate([own.subspace.index for own in blind])
+        others = _directions(centre, wide, np.sort(index), len(blind), design, rng)
+        yield from _searched(others, share, design, warp)
     for direction in directions:
         # Where every step failed, the domain ends nearer than any of them.
         index, edge = direction.subspace.index, direction.most * direction.subspace.scale
         widths[index] = np.minimum(widths[index], edge)
-    working = [direction for direction in directions if direction.usable]
-    return Start.measured(
-        warp, widths, [Analysis(working)] if working else [], RunningNoise(), problem.outputs > 1
-    )
+    # The later analysis overrules the earlier.
+    found = [[own for own in directions if own.usable], [*filter(_shows_change, others)]]
+    analyses = [Analysis(own) for own in found if own]
+    return Start.measured(warp, widths, analyses, RunningNoise(), problem.outputs > 1)
+
+
+def _searched(directions: list[Direction], share: int, design: PilotDesign, warp: Warp) -> Rounds:
+    """Run the core's search with about `share` pairs along each direction."""
+    calibrator = Calibrator(directions, (share + 1) * len(directions) + 2, design)
+    repeats = min(share // _STEPS, _MOST_REPEATS) * calibrator.centre.random
+    for requests in calibrator.search(int(_OVERDRAFT * share), repeats):
+        yield [_Warped(request, warp) for request in requests]
+
+
+def _is_cramped(direction: Direction) -> bool:
+    return _NEAR_ZERO * direction.subspace.room < max(direction.guesses)
+
+
+def _shows_change(direction: Direction) -> bool:
+    return bool(direction.usable and Analysis([direction]).smoothness.signal.max() > CLEAR)
 
 
 def _directions(
-    problem: Problem, centre: Centre, count: int, rng: np.random.Generator
+    centre: Centre,
+    region: Region,
+    everything: Indices,
+    count: int,
+    design: PilotDesign,
+    rng: np.random.Generator,
 ) -> list[Direction]:
-    """Return a direction for each coordinate, or about `count` for groups of like size."""
-    region, everything = problem.region, problem.region.free
+    """Return a direction for each of the coordinates, or about `count` for groups of like size."""
     side = region.sides(_CRAMPED * region.guesses.min(axis=0))
     groups = [*everything[:, None]]
     if count < len(everything):
         groups = [everything[places] for places in group_by_size(region, everything, count)]
     parts = [index[(side[index] == 0) == central] for index in groups for central in (True, False)]
     return [
-        direction_along(centre, region, index, side[index], problem.design, rng)
+        direction_along(centre, region, index, side[index], design, rng)
         for index in parts
         if len(index)
     ]

@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
 
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer
 
-# Written by the first release. They must stay readable, so never rewrite them.
+# Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")
 FORMAT_1 = RELEASED / "two_iterations.npz"
+FORMAT_2 = RELEASED.with_name("format_2") / "restricted.npz"
 RELEASED_OPTIONS = {
     "searching": (3, {"maxfev": 1500}),
     "midway": (3, {"maxfev": 1500, "bounds": [(-4, 4), (1, 1), (None, 5)]}),
@@ -162,11 +164,20 @@ def test_a_failed_write_leaves_the_previous_checkpoint(path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_format_1_still_resumes(path):
-    shutil.copy(FORMAT_1, path)
+@pytest.mark.parametrize(
+    ("file", "options"),
+    [
+        (FORMAT_1, {}),
+        (RELEASED / "revision_2.npz", {}),
+        (FORMAT_2, {"constraints": LinearConstraint([1, -1], -1, 1), "integrality": [1, 0]}),
+    ],
+    ids=["format 1", "format 1, revision 2", "format 2"],
+)
+def test_each_format_still_resumes(path, file, options):
+    shutil.copy(file, path)
     saved = PCSPSAOptimizer.load(path).result()
     assert saved.nit == 2
-    resumed, calls = run(path)
+    resumed, calls = run(path, **options)
     assert saved.nfev + calls == resumed.nfev == 300
     assert_array_equal(resumed.history["x"][:2], saved.history["x"])
     assert_allclose(resumed.x, 1, atol=0.05)

@@ -12,8 +12,8 @@ from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start
-from pcgrad._optimizer.warp import Warp
+from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._warnings import warn
 
 # A pilot describes the function up to this many times the step at which it saw it bend,

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.analysis import Analysis
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._calibration.samples.region import Region
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.warp import Warp
+from pcgrad._optimizer.start.warp import Warp
 from pcgrad._typing import Array
 
 # delta1 over the width that is wanted. It makes up for a usual pilot's factor n1**beta.
@@ -50,7 +51,7 @@ class Start:
         """Return the start at x0 with the given `delta1`, or else with a blind guess."""
         delta1 = problem.design.delta1
         if delta1 is None:
-            delta1 = _DELTA1_OVER_WIDTH * blind_widths(problem)
+            delta1 = _DELTA1_OVER_WIDTH * blind_widths(problem.region)
         return cls(Warp.plain(problem.x0), delta1, 0 * delta1, RunningNoise())
 
     @classmethod
@@ -71,7 +72,7 @@ class Start:
             centre, law = analysis.data.centre, analysis.noise
             rough = analysis.rough & (not centre.random)
             for row, step in enumerate(
-                _first_steps(analysis, len(widths), _LIMITED_RISE if limited else _LEAST_RISE)
+                _first_steps(analysis, _LIMITED_RISE if limited else _LEAST_RISE)
             ):
                 index, scale = (own := analysis.directions[row].subspace).index, own.scale
                 widths[index] = step * scale * math.sqrt(len(index) / len(widths))
@@ -83,17 +84,18 @@ class Start:
         return cls(warp, _DELTA1_OVER_WIDTH * widths, least, noise)
 
 
-def blind_widths(problem: Problem) -> Array:
+def blind_widths(region: Region) -> Array:
     """Return the widths to probe with where nothing is known.
 
     They fall with the fourth root of the dimension. That lies between what suits a sum of separate
     terms, and what suits a function of the distance.
     """
-    scales = guessed_scales(problem.region, np.arange(problem.dim))
-    return np.asarray(_BLIND * scales / problem.dim**0.25)
+    scales = np.zeros(len(region.x))
+    scales[region.free] = guessed_scales(region, region.free)
+    return np.asarray(_BLIND * scales / len(scales) ** 0.25)
 
 
-def _first_steps(analysis: Analysis, dim: int, least_rise: float) -> Array:
+def _first_steps(analysis: Analysis, least_rise: float) -> Array:
     """Return the step at which each direction bends by a few times the noise."""
     data, seen, directions = analysis.data, analysis.smoothness, analysis.directions
     odd, even, central = seen.compare.odd, seen.compare.even, data.order == 2
@@ -113,12 +115,11 @@ def _first_steps(analysis: Analysis, dim: int, least_rise: float) -> Array:
     short = data.steps * (np.maximum.accumulate(bends, axis=1) < rise[:, None])
     parabola = np.maximum(data.steps[widest] * np.sqrt(rise / bend), short.max(axis=1))
 
-    region = directions[0].subspace.region
-    guessed = np.zeros(len(region.x))
-    guessed[region.free] = guessed_scales(region, region.free)
-    likely = np.array([direction.subspace.in_steps(guessed) for direction in directions])
+    widths = blind_widths(directions[0].subspace.region)
     sizes = np.array([len(direction.subspace.index) for direction in directions])
-    blind = _BLIND * likely * dim**0.25 / np.sqrt(sizes)
+    blind = np.array([own.subspace.in_steps(widths) for own in directions]) * np.sqrt(
+        len(widths) / sizes
+    )
     steps = np.where(shown, parabola, blind)
     steps = np.minimum(steps, reach * np.where(seen.bent | walled, _BEYOND_SHOWN, _BEYOND_SEARCH))
     # A fine feature that is lost in the noise is often a fluke, and no reason to stay below it.
@@ -130,4 +131,4 @@ def _first_steps(analysis: Analysis, dim: int, least_rise: float) -> Array:
     steps = np.maximum(steps, _BEYOND_SHOWN * first_change)
     if len(steps) <= 2 or sizes.max() > 1:
         return np.asarray(steps)
-    return np.exp(pooled_logs(np.log(steps), np.log(likely)))
+    return np.exp(pooled_logs(np.log(steps), np.log(blind)))

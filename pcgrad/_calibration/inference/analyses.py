@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcgrad._calibration.analysis import Analysis
-from pcgrad._calibration.direction import Direction
+from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.requests import NoUsablePairs
+from pcgrad._calibration.samples.direction import Direction
 from pcgrad._typing import Array, Indices, Mask
 
 # A stage's pairs are dealt out in this many equal parts. More would be too few at each step.
@@ -46,6 +46,11 @@ class Analyses:
     def complete(self) -> bool:
         """Whether every direction has an output with a usable step."""
         return len(self.covered) == self.shape[1]
+
+    @property
+    def imprecise(self) -> Mask:
+        """The table of the rows whose noise is more than round-off. Steps are chosen for those."""
+        return ~self.table(lambda part: part.precise, True)
 
     def table(self, read: Callable[[Analysis], Any], missing: Any = np.nan) -> NDArray[Any]:
         """Return what `read` gives for each row, with the axes output and direction first."""

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.centre import Centre
 from pcgrad._calibration.requests import Asking, Request
+from pcgrad._calibration.samples.centre import Centre
 from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import queues, speed
+from benchmarks import clusters, queues, speed
 from benchmarks.curves import PAPER_FUNCTIONS, Case
 from benchmarks.gradient.__main__ import main as gradient_main
 from benchmarks.paper import functions, network
@@ -30,8 +30,16 @@ def test_the_paper_in_quick_mode(part, claim, tmp_path, capsys):
 def test_the_gradient_and_speed_benchmarks_in_quick_mode(capsys):
     gradient_main(["--quick"])
     speed.main(["--quick"])
+    clusters.main(["--quick"])
     printed = capsys.readouterr().out
-    for row in ("| 10000 | pcgrad |", "15 fresh cases", "| 10 sines |", "wrong", "bare loop"):
+    for row in (
+        "| 10000 | pcgrad |",
+        "15 fresh cases",
+        "| 10 sines |",
+        "wrong",
+        "bare loop",
+        "journal",
+    ):
         assert row in printed
 
 

@@ -15,17 +15,17 @@ from pcgrad._calibration.running_noise import (
     is_discrete,
 )
 from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
-from pcgrad._optimizer.frame import MOST_SHRINK, Frame
-from pcgrad._optimizer.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.models.interface import COUPLED_POWER, Advice, Question
-from pcgrad._optimizer.models.limited_outputs import Output, lagrangian_noise, penalised
+from pcgrad._optimizer.models.limited_outputs import LimitedOutput, lagrangian_noise, penalised
 from pcgrad._optimizer.models.pairs import Pairs, round_off_variance
 from pcgrad._optimizer.models.polynomial import MOST_DIMENSIONS
 from pcgrad._optimizer.models.polynomial_model import PolynomialModel
 from pcgrad._optimizer.models.restricted_model import RestrictedModel
 from pcgrad._optimizer.models.secant_model import SecantModel
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.rise import Rise
+from pcgrad._optimizer.rounds.frame import MOST_SHRINK, Frame
+from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS, Layout, plan_round, round_size
+from pcgrad._optimizer.rounds.rise import Rise
 from pcgrad._typing import Array
 
 # Rounds in a row that must agree before the run ends as converged.
@@ -38,6 +38,8 @@ _FIRST_RADIUS, _FAINT_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
 # On the limit of a noisy output it falls to this as the budget ends. The last rounds then measure
 # that output where the answer lies.
 _LAST_RADIUS = 0.1
+# A trial this near, in the frame, is as good or as bad as the current point.
+_BESIDE = 0.02
 # Moves below this share of x, or of its typical size, are as good as none.
 _RESOLUTION = 1e-12
 # Tied values may be a lull between rare events, so they must last for this share of the budget,
@@ -90,11 +92,11 @@ class Descent:
         x, frame = problem.x0, Frame.start(problem, widths, least, dense)
         # Without much noise the probes are far narrower than a sensible first move.
         radius = max(_FIRST_RADIUS, float(np.median(problem.region.guesses[0] / frame.widths)) / 2)
-        model = _new_model(problem, x, frame, [Output()] * (problem.outputs - 1))
+        model = _new_model(problem, x, frame, [LimitedOutput()] * (problem.outputs - 1))
         return cls(model, frame, x, x, Reference(x), radius)
 
     @property
-    def outputs(self) -> list[Output]:
+    def outputs(self) -> list[LimitedOutput]:
         """The limited outputs."""
         return self.model.outputs if isinstance(self.model, RestrictedModel) else []
 
@@ -237,7 +239,9 @@ class Descent:
         if decrease is None:
             self.radius = _AFTER_SHORTFALL * self.length or self.radius
             return False
-        if decrease.sign < 0 and self.length > 0:
+        # So short a move shows that x itself is worse than the reference, which must be noted.
+        negligible = _BESIDE * (not np.array_equal(self.x, self.reference.point))
+        if decrease.sign < 0 and self.length > negligible:
             self.radius = _AFTER_RISE * self.length
             return False
         margin = SIGNIFICANT * decrease.error
@@ -271,10 +275,8 @@ class Descent:
         if self.length > 0:
             # If x is on the edge of the domain, no share of the move will work.
             share = MOST_SHRINK * (self.failed_rounds == 1)
-            self.trial, self.radius = (
-                self.x + share * (self.trial - self.x),
-                MOST_SHRINK * self.length,
-            )
+            self.trial = self.x + share * (self.trial - self.x)
+            self.radius = MOST_SHRINK * self.length
             self.length, self.gain = share * self.length, share * self.gain
             if problem.confined:
                 near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
@@ -305,7 +307,7 @@ class Descent:
 
 
 def _new_model(
-    problem: Problem, x: Array, frame: Frame, outputs: list[Output]
+    problem: Problem, x: Array, frame: Frame, outputs: list[LimitedOutput]
 ) -> PolynomialModel | SecantModel:
     if problem.restricted:
         return RestrictedModel(outputs=[replace(own, model=PolynomialModel()) for own in outputs])

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.centre import Centres
-from pcgrad._calibration.direction import Direction
-from pcgrad._calibration.step_sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
+from pcgrad._calibration.samples.centre import Centres
+from pcgrad._calibration.samples.direction import Direction
+from pcgrad._calibration.samples.step_sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
 from pcgrad._typing import Array, Mask
 
 # The relative error of rounding to float64.

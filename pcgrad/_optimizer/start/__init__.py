@@ -1,0 +1,1 @@
+"""Before the rounds: the search for scales and poles, which sets the first probes."""
