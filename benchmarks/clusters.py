@@ -42,7 +42,8 @@ def speed_ups(options):
                     result = run(np.zeros(dim), n_jobs=WORKERS, batch_size=size, random_state=0)
                 row.append(f"{result.nfev * SECONDS / (time.perf_counter() - start):.0f}")
             rows.append(row)
-    return table(["speed-up of", "coordinates", "default", f"`batch_size={WORKERS}`"], rows)
+    sizes = ["default"] * (not options.quick) + [f"`batch_size={WORKERS}`"]
+    return table(["speed-up of", "coordinates", *sizes], rows)
 
 
 def losses(seed):

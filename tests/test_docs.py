@@ -51,12 +51,20 @@ def check_queue(names):
 
 
 def check_clinic(names):
-    # A longer service lengthens a visit by at least its own time.
-    assert np.all(names["result"].confidence_interval()[1] > 1)
+    # A visit is a wait and the services, so their slopes differ by 1 on average.
+    visit, wait, _ = names["result"].gradient
+    assert np.all(np.abs(visit - wait - 1) < Z * names["result"].stderr[:2].sum(axis=0))
+    assert names["best"].success
+    assert names["checked_wait"] < names["MOST_WAIT"] + Z * names["checked_error"]
 
 
 def check_greeks(names):
     assert_within_error(names["result"], names["greeks"])
+    assert_within_error(names["second"], names["gamma"])
+
+
+def check_moments(names):
+    np.testing.assert_allclose(names["stderr"], names["exact_stderr"], rtol=0.1)
 
 
 def check_search(names):
@@ -79,7 +87,8 @@ def check_program(names):
 
 CHECKS = {
     "queue_gradient_and_tuning": check_queue,
-    "simpy_sensitivities": check_clinic,
+    "simpy_clinic": check_clinic,
+    "simulated_moments": check_moments,
     "option_greeks": check_greeks,
     "search_pilot_design": check_search,
     "tune_hyperparameters": check_hyperparameters,

@@ -185,6 +185,9 @@ def _summary(values, style):
     known = values[np.isfinite(values)]
     if not len(known):
         return "infeasible"
-    error = f" ± {known.std(ddof=1) / np.sqrt(len(known)):.1g}" if len(known) > 1 else ""
+    error = ""
+    if len(known) > 1:
+        rounded = float(f"{known.std(ddof=1) / np.sqrt(len(known)):.1g}")
+        error = f" ± {rounded:{style}}"
     broken = f", {len(values) - len(known)} infeasible" * (len(known) < len(values))
     return f"{known.mean():{style}}{error}{broken}"

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import norm
 
-from pcgrad import PCGradientEstimator
+from pcgrad import PCGradientEstimator, PCHessianEstimator
 
 SPOT, VOLATILITY, RATE, STRIKE, YEARS = 100.0, 0.2, 0.03, 115.0, 1.0
 
@@ -35,19 +35,27 @@ exact = {
         YEARS * (density / spread - chance),
     ),
 }
+gamma = norm.pdf(d1) / (SPOT * spread)
 
+
+def show(names, result, truths):
+    half_widths = np.ravel(result.confidence_interval()[1] - np.asarray(result))
+    for row in zip(names, np.ravel(result), half_widths, truths, strict=True):
+        print("{:16}{:9.4g} ± {:<8.2g} exact {:.4g}".format(*row))
+
+
+options = {"budget": 1_000_000, "vectorized": True, "crn": True, "random_state": 0}
 for payoff, greeks in exact.items():
-    estimator = PCGradientEstimator(
-        discounted_payoffs,
-        args=(payoff,),
-        budget=1_000_000,
-        bounds=[(0, None), (0, None), (-1, 1)],
-        vectorized=True,
-        crn=True,
-        random_state=0,
-    )
+    bounds = [(0, None), (0, None), (-1, 1)]
+    estimator = PCGradientEstimator(discounted_payoffs, args=(payoff,), bounds=bounds, **options)
     result = estimator.fit([SPOT, VOLATILITY, RATE]).estimate()
-    half_widths = result.confidence_interval()[1] - result.gradient
-    rows = zip(("delta", "vega", "rho"), result.gradient, half_widths, greeks, strict=True)
-    for name, value, half_width, truth in rows:
-        print(f"{payoff.__name__:8}{name:6}{value:9.4g} ± {half_width:<8.2g} exact {truth:.4g}")
+    show([f"{payoff.__name__} {greek}" for greek in ("delta", "vega", "rho")], result, greeks)
+
+
+def call_by_spot(spots, rng):
+    others = np.tile([VOLATILITY, RATE], (len(spots), 1))
+    return discounted_payoffs(np.hstack([spots, others]), call, rng)
+
+
+second = PCHessianEstimator(call_by_spot, bounds=(0, None), **options).fit(SPOT).estimate()
+show(["call gamma"], second, [gamma])
