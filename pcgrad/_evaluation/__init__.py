@@ -8,6 +8,7 @@ from pcgrad._evaluation.function import ANY_ERROR, DOMAIN_ERROR, UserFunction, f
 from pcgrad._evaluation.journal import Journal, seeded_journal
 from pcgrad._evaluation.outputs import Outputs, without_missing
 from pcgrad._evaluation.progress import Progress
+from pcgrad._evaluation.streams import seed_sequence
 
 __all__ = [
     "ANY_ERROR",
@@ -21,6 +22,7 @@ __all__ = [
     "attach_partial_result",
     "fingerprint",
     "function_settings",
+    "seed_sequence",
     "seeded_journal",
     "without_missing",
 ]

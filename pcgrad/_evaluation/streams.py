@@ -6,7 +6,8 @@ difference. Its generator equals ``numpy.random.default_rng(seed)``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,6 +34,12 @@ class _HashedSeed(np.random.SeedSequence):
         if self.ready is not None and n_words == _STATE_WORDS and dtype is np.uint64:
             return self.ready
         return super().generate_state(n_words, dtype)
+
+
+def seed_sequence(numbers: Sequence[int], data: bytes) -> np.random.SeedSequence:
+    """Seed from integers and then `data`, as one array: numpy is slow on a long list of words."""
+    head = (n.to_bytes(4 * math.ceil(max(n.bit_length(), 1) / 32), "little") for n in numbers)
+    return np.random.SeedSequence(np.frombuffer(b"".join([*head, data]), dtype="<u4"))
 
 
 def draw_seeds(source: np.random.PCG64, count: int) -> Seeds:

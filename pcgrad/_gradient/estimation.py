@@ -23,6 +23,7 @@ from pcgrad._evaluation import (
     Progress,
     UserFunction,
     attach_partial_result,
+    seed_sequence,
     seeded_journal,
 )
 from pcgrad._gradient import schedule
@@ -231,10 +232,8 @@ class Estimation:
             return None
 
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
-        words = np.frombuffer(key[0], dtype="<u4")
         number = _PHASES.index(phase) + len(_PHASES) * self.use
-        entropy: Any = [self._entropy, number, key[1], words]
-        root = np.random.SeedSequence(entropy)
+        root = seed_sequence([self._entropy, number, key[1]], key[0])
         directions, streams = map(np.random.PCG64, root.spawn(2))
         return Phase(run, self._rounds(phase, run, np.random.Generator(directions)), streams)
 
