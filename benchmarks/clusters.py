@@ -9,8 +9,8 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks import command, speed
-from benchmarks.gradient.derivatives import over_seeds, slopes
-from benchmarks.gradient.population import RATIO_LIMITS, place, ridges
+from benchmarks.gradient.derivatives import over_seeds
+from benchmarks.gradient.population import RATIO_LIMITS, place, ridges, slopes
 from benchmarks.optimizer.population import GAP_LIMITS, LANDSCAPES
 from benchmarks.tables import table
 from pcgrad import PCSPSA, PCGradientEstimator

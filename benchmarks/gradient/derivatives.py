@@ -8,7 +8,15 @@ from joblib import Parallel, delayed
 from scipy.stats import gmean
 
 from benchmarks.gradient import population
-from benchmarks.gradient.population import DRAWS, FIRST_SEED, GROSS, RATIO_LIMITS, place, ridges
+from benchmarks.gradient.population import (
+    DRAWS,
+    FIRST_SEED,
+    GROSS,
+    RATIO_LIMITS,
+    place,
+    ridges,
+    slopes,
+)
 from benchmarks.tables import table
 from pcgrad import PCGradientEstimator, PCHessianEstimator
 
@@ -29,11 +37,6 @@ def over_seeds(run, count, options):
 
     seeds = range(FIRST_SEED, FIRST_SEED + (2 if options.quick else count))
     return [*zip(*Parallel(1 if options.quick else 2)(map(delayed(quietly), seeds)), strict=True)]
-
-
-def slopes(mean, z):
-    """Return the exact gradient at z, by complex steps."""
-    return mean(z + 1e-30j * np.eye(len(z))).imag / 1e-30
 
 
 def misses(result, truth):

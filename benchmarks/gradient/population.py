@@ -84,7 +84,7 @@ def draw(seed, dimensions=DIMENSIONS):
         z = (points - x) / unit
         return height * (mean(z) + sd * noise(z, rng))
 
-    gradient = mean(1e-30j * np.eye(dim)).imag / 1e-30
+    gradient = slopes(mean, np.zeros(dim))
     best = np.empty(dim)
     for k, moves in enumerate(np.eye(dim)[:, None] * STEPS[:, None]):
         bias = (mean(moves) - mean(-moves)) / (2 * STEPS) - gradient[k]
@@ -138,6 +138,11 @@ def place(rng, dim):
     moved = {"zero": 0, "nearly zero": 1e-15, "offset": x[0] * 10 ** rng.uniform(2, 6)}
     x[0] = moved.get(origin, x[0])
     return origin, x, unit * np.ones(dim)
+
+
+def slopes(mean, z):
+    """Return the exact gradient at z, by complex steps."""
+    return mean(z + 1e-30j * np.eye(len(z))).imag / 1e-30
 
 
 def ridges(rng, dim):

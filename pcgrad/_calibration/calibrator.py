@@ -79,7 +79,7 @@ class Calibrator:
     @property
     def heeded(self) -> Analyses:
         """Those of the outputs that the rounds are chosen for, if they cover every direction."""
-        found = self._analysed(everything=self._heeded is None)
+        found = self._in_view
         return found if found.complete else self.analyses
 
     @property
@@ -190,6 +190,10 @@ class Calibrator:
         return wanted * min(math.ceil(_CENTRE_SHARE * pairs), _MOST_CENTRES)
 
     @property
+    def _in_view(self) -> Analyses:
+        return self._analysed(everything=self._heeded is None)
+
+    @property
     def _usual_allowance(self) -> int:
         return max(int(_SEARCH_SHARE * self.planned), LEAST_SEARCH)
 
@@ -236,7 +240,7 @@ class Calibrator:
         wishes: list[list[Wish]] = [[] for _ in self.directions]
         if self.design.delta1 is not None:
             return wishes
-        found = self._analysed(everything=self._heeded is None)
+        found = self._in_view
         if self.account.pressed and found.complete:
             return wishes
         for part, (_, columns) in zip(found.parts, found.places, strict=True):
@@ -256,7 +260,7 @@ class Calibrator:
         """Sample what is wished for and can be afforded; return whether there was any such."""
         requests = []
         if self.left > 2 and not self.account.pressed:
-            requests = during_search(self._analysed(everything=self._heeded is None), self.planned)
+            requests = during_search(self._in_view, self.planned)
         left = self.left - 1 - sum(request.pairs for request in requests)
         for own, limit in zip(wishes, limits, strict=True):
             granted: dict[int, int] = {}

@@ -211,7 +211,7 @@ def _read_gradient(
 
     (gradient, names), again = read(), read()[0]
     changes, sizes = (np.linalg.norm(rows, axis=1) for rows in (gradient - again, gradient))
-    if np.any(changes > _REPEAT_SLACK * (tolerance.atol + tolerance.rtol * sizes)):
+    if np.any(changes > _REPEAT_SLACK * np.array([*map(tolerance.at, sizes)])):
         raise ValueError(
             "grad gave two different answers at x. It must be the gradient of the mean: "
             "average many draws of a noisy one, and pass the array."

@@ -21,11 +21,11 @@ class Fault:
     def __reduce__(self) -> tuple[Any, ...]:
         error = self.error
         text = "\n" + "".join(traceback.format_exception(error))
-        state = {name: _portable(value) for name, value in vars(error).items()}
         twin = _portable(error)
         # Pickle rebuilds an exception by calling its class with `args`, which many do not expect.
         if type(twin) is type(error) and str(copy.copy(error)) == str(error):
             return _arrived, (error, {}, text)
+        state = {name: _portable(value) for name, value in vars(error).items()}
         return _rebuilt, (type(error), tuple(map(_portable, error.args)), state, text)
 
 

@@ -44,8 +44,10 @@ class Journal:
     def __init__(self, path: Any, random_state: RandomStateLike) -> None:
         self.path = as_path("journal", path)
         first = self._first_line()
-        known = random_state is None and first is not None
-        self.entropy = int(first["entropy"], 16) if first and known else root_entropy(random_state)
+        if first is not None and random_state is None:
+            self.entropy = int(first["entropy"], 16)
+        else:
+            self.entropy = root_entropy(random_state)
 
     @contextmanager
     def opened(self, run: object, reuses_errors: bool) -> Iterator[Ledger]:

@@ -68,8 +68,7 @@ class DerivativeEstimator(BaseEstimator):
 
     def predict(self, X: ArrayLike) -> Array:
         """Return the bare array of ``estimate(X)``, as `scipy.optimize.minimize` takes it."""
-        check_is_fitted(self)
-        return np.array(self._estimate(self._read_points(X, reset=False)))[()]
+        return np.array(self._estimate_at(X))[()]
 
     def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:
         """Return minus the mean squared error of the derivatives at X.
@@ -131,6 +130,10 @@ class DerivativeEstimator(BaseEstimator):
         (func, settings), (before, settings_before) = self._problem(), self._fitted_problem
         # Each look at a bound method gives a new object, which is equal to the last.
         return settings == settings_before and (func is before or (func == before) is True)
+
+    def _estimate_at(self, X: ArrayLike | None) -> Any:
+        check_is_fitted(self)
+        return self._estimate(self._points if X is None else self._read_points(X, reset=False))
 
     def _estimate(self, points: Points) -> Any:
         estimation = Estimation(self._params(), points, self._task())

@@ -70,12 +70,12 @@ def drive(
     phases: Sequence[Phase], dim: int, evaluate: Evaluator, after_round: Callable[[], None]
 ) -> None:
     """Evaluate every round of every phase, with the rounds of all points sharing each dispatch."""
+    limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // dim), _LEAST_CALLS)
     while phases:
         asked = [(p, requests) for p in phases if (requests := next(p.rounds, None)) is not None]
         phases = [phase for phase, _ in asked]
         settle([(phase.run.account, requests) for phase, requests in asked])
         size = 2 * whole_pairs(max((phase.run.account.batch_size for phase in phases), default=1))
-        limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // dim), _LEAST_CALLS)
         pieces = [_Piece(phase, r, 0, r.pairs) for phase, requests in asked for r in requests]
         for group in _groups(pieces, evaluate.function.vectorized):
             for batch in _batches(group, limit + -limit % size):

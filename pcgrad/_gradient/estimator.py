@@ -187,9 +187,7 @@ class PCGradientEstimator(DerivativeEstimator):
         X : float, array_like of shape (p,) or (m, p), or None
             By default the fitted points.
         """
-        check_is_fitted(self)
-        points = self._points if X is None else self._read_points(X, reset=False)
-        return cast(GradientResult, self._estimate(points))
+        return cast(GradientResult, self._estimate_at(X))
 
     def _task(self) -> Task:
         return Gradient()

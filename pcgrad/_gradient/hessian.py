@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from pcgrad._calibration.samples.region import Region
 from pcgrad._evaluation import Outputs
@@ -111,9 +110,7 @@ class PCHessianEstimator(DerivativeEstimator):
         X : float, array_like of shape (p,) or (m, p), or None
             By default the fitted points. Any other gets a pilot of its own within `budget`.
         """
-        check_is_fitted(self)
-        points = self._points if X is None else self._read_points(X, reset=False)
-        return cast(HessianResult, self._estimate(points))
+        return cast(HessianResult, self._estimate_at(X))
 
     def _task(self) -> Task:
         return _Hessian(check_flag("diagonal", self.diagonal))

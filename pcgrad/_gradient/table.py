@@ -21,13 +21,13 @@ _SHOWN_VALUES, _SHOWN_ROWS = 12, 20
 _DIGITS = (3, 12)
 
 
-def brief(values: ArrayLike, digits: int = 4) -> str:
-    """Return a short, one-line rendering of an array, with `digits` significant digits."""
+def brief(values: ArrayLike) -> str:
+    """Return a short, one-line rendering of an array, with four significant digits."""
     text = np.array2string(
         np.asarray(values),
         separator=", ",
         threshold=_SHOWN_VALUES,
-        formatter={"float_kind": lambda value: f"{value:.{digits}g}"},
+        formatter={"float_kind": lambda value: f"{value:.4g}"},
     )
     return " ".join(text.split())
 

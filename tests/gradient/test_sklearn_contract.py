@@ -142,6 +142,11 @@ def test_what_the_function_does_to_its_args_is_no_new_setting():
     assert model.fit([1.0]).estimate().nfev == len(calls)
 
 
+def test_predict_without_points_uses_the_fitted_ones():
+    model = PCGradientEstimator(q, budget=100, random_state=0).fit([1.0, 2.0])
+    np.testing.assert_array_equal(model.predict(None), model.estimate().gradient)
+
+
 def test_bounds_may_be_an_iterator():
     model = PCGradientEstimator(q, bounds=zip([0, 0], [3, 3], strict=True), random_state=0)
     for own in (clone(model), model, model):

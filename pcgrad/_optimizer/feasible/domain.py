@@ -108,15 +108,15 @@ class Domain:
         for _ in range(_NEWTON_STEPS):
             slacks, equal = self.slacks(inside := self.box.clip(x), curves)
             linear = normals @ x - levels
-            slack = _ROUND_OFF * (np.abs(normals) @ np.abs(x) + np.abs(levels))
-            if np.all(linear >= -slack) and np.all(slacks >= 0):
+            holds = np.all(linear >= -_ROUND_OFF * (np.abs(normals) @ np.abs(x) + np.abs(levels)))
+            if holds and np.all(slacks >= 0):
                 return inside
             if not np.isfinite(slacks).all():
                 return None
             gradients = self.normals(inside, curves) if curves else normals[:0]
             near = equal * _INSIDE * np.linalg.norm(gradients @ shape, axis=1)
             near += equal * _ROUND_OFF * (np.abs(gradients) @ np.abs(x))
-            if np.all(linear >= -slack) and np.all(slacks >= -near):
+            if holds and np.all(slacks >= -near):
                 return inside
             rows = np.vstack([normals, gradients]) @ shape
             needs = -np.append(linear, slacks + gradients @ (x - inside))

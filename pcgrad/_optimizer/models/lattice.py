@@ -38,12 +38,12 @@ def _polished(local: Subproblem, x: Array, relaxed: Array) -> Array:
     fewest = 1 if domain.constraints is None else 2
     for _ in range(2 * local.dim):
         points = x + moves
-        lengths = np.linalg.norm((points - local.centre) @ local.inverse.T, axis=1)
+        lengths = np.linalg.norm(local.moves_to(points), axis=1)
         shortest = np.abs((points - local.centre) / strides).sum(axis=1) <= fewest
         near = np.all(np.abs(points - relaxed) < 2 * strides, axis=1)
         near &= shortest | (lengths < local.radius)
         points = points[domain.allows(points) & near]
-        z = (np.vstack([x, points]) - local.centre) @ local.inverse.T
+        z = local.moves_to(np.vstack([x, points]))
         doubts = local.objective.changes(z[1:], z[:1], np.ones((1, 1)))[1] / local.objective.span()
         gains = local.merit(x[None]) - local.merit(points) - doubts / 2
         better = (points[k] for k in np.argsort(-gains) if gains[k] > _LEAST_GAIN)

@@ -52,7 +52,7 @@ class RestrictedModel(PolynomialModel):
         ]
 
         def merit(points: Array) -> Array:
-            z = (points - centre) @ local.inverse.T
+            z = local.moves_to(points)
             missed = np.maximum(local.shortfalls(z), 0).sum(axis=0)
             return np.asarray(objective.change(z) + prices * spans @ missed)
 
@@ -109,8 +109,8 @@ class RestrictedModel(PolynomialModel):
     ) -> Advice:
         """Return `advice` with probes no wider than the noisy outputs near a limit allow."""
         near = local.shortfalls(np.zeros((1, problem.dim))).max(axis=0)[:, 0] > -1
-        noise = (question.noise.variance * (not problem.crn), question.floor)
-        faint = [objective.is_faint(sum(noise)) and not question.noise.absent]
+        noise = super()._variance(question, problem.crn)
+        faint = [objective.is_faint(noise) and not question.noise.absent]
         for output, level, counts in zip(self.outputs, levels, near, strict=True):
             variance = output.pair_variance(problem.crn)
             if counts and not output.noise.absent:

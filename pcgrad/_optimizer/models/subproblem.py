@@ -60,6 +60,10 @@ class Subproblem:
         # The two sides of an equality follow each other in `slacks`, a block of each per curve.
         self._first_side = self._equal & _first_sides(domain)
 
+    def moves_to(self, points: Array) -> Array:
+        """Return the move z that leads to each row of `points`."""
+        return np.asarray((points - self.centre) @ self.inverse.T)
+
     def shortfalls(self, z: Array) -> Array:
         """Return how far each output is beyond its limits and margin, in lengths of the frame.
 
@@ -116,7 +120,7 @@ class Subproblem:
 
     def merit(self, points: Array) -> Array:
         """Return the objective at rows of x, with the price of any limit that they miss."""
-        z = (points - self.centre) @ self.inverse.T
+        z = self.moves_to(points)
         change = self.objective.change(z) / self.objective.span()
         return np.asarray(change + _ELASTIC * np.maximum(self.shortfalls(z), 0).sum((0, 1)))
 
