@@ -21,6 +21,9 @@ from pcgrad._evaluation.replay import Draw, GeneratorWatch
 _DEATHS = ("TerminatedWorkerError", "KilledWorker")
 # A cluster gets this many seconds to replace a dead worker, and is asked this often.
 _RESTART_SECONDS, _POLL_SECONDS = 60.0, 0.1
+# loky's manager thread crashes if it is stopped before it has queued a new task. It gets this long,
+# which is several of Python's turns between threads.
+_QUEUE_SECONDS = 0.05
 
 
 class Workers:
@@ -95,6 +98,7 @@ class _Cancelled(Exception):
 
 def _cancel(reports: Any) -> None:
     if hasattr(reports, "throw"):
+        time.sleep(_QUEUE_SECONDS)
         try:
             reports.throw(_Cancelled())
         except _Cancelled:
