@@ -97,12 +97,7 @@ class PCSPSAOptimizer:
         """
         if self.done:
             raise RuntimeError("The run is over: check `done` before ask(), and call result().")
-        given = self._session.problem.constraints
-        if given is not None and any(curve.fun is None for curve in given.curves):
-            raise RuntimeError(
-                "A checkpoint cannot hold the functions of nonlinear constraints. Pass them again, "
-                "as in PCSPSAOptimizer.load(path, constraints=...)."
-            )
+        self._require_functions()
         return self._session.ask()
 
     def streams(self) -> Indices:
@@ -133,17 +128,19 @@ class PCSPSAOptimizer:
                 "batch once."
             )
         told = as_real_array("values", without_missing(values))
-        if self._session.stale:
-            self._session.discard(told.size)
-            warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
-            return
-        count, width = len(self.ask()), self._session.problem.outputs
+        session, width = self._session, self._session.problem.outputs
+        count = self._stale_count(told) if session.stale else len(self.ask())
         if told.shape != (count, width) and (told.shape, width) != ((count,), 1):
             each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
             raise ValueError(
                 f"values must hold {each} for each of the {count} points from ask(); got shape "
                 f"{told.shape}. Tell NaN for a point that could not be evaluated."
             )
+        if session.stale:
+            self._require_functions()
+            session.discard(count)
+            warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
+            return
         failed = ~np.isfinite(told) | np.ma.getmask(values)
         self._session.tell(np.where(failed, np.nan, told).reshape(count, width))
 
@@ -171,6 +168,26 @@ class PCSPSAOptimizer:
             saved = replace(saved, problem=problem)
         optimizer._session = Session(saved)
         return optimizer
+
+    def _require_functions(self) -> None:
+        if self._session.problem.lacks_functions:
+            raise RuntimeError(
+                "A checkpoint cannot hold the functions of nonlinear constraints. Pass them again, "
+                "as in PCSPSAOptimizer.load(path, constraints=...)."
+            )
+
+    def _stale_count(self, told: Array) -> int:
+        """Return the rows of `told`, if an earlier algorithm can have asked for as many."""
+        count, left = (
+            len(np.atleast_1d(told)),
+            self._session.limits.maxfev - self._session.tally.nfev,
+        )
+        if count % 2 or not 0 < count <= left:
+            raise ValueError(
+                f"values must have a row for each point that was asked for: an even number, up to "
+                f"the {left} calls that are left; got {count}. Or call ask() for a new batch."
+            )
+        return count
 
     def __repr__(self) -> str:
         session = self._session

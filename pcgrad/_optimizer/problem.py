@@ -120,6 +120,12 @@ class Problem:
         return self.constraints is not None or self.integers is not None
 
     @property
+    def lacks_functions(self) -> bool:
+        """Whether it has nonlinear constraints as a checkpoint holds them, without functions."""
+        given = self.constraints
+        return given is not None and any(curve.fun is None for curve in given.curves)
+
+    @property
     def restricted(self) -> bool:
         """Whether more than bounds limit the answer."""
         return self.confined or self.output_box is not None

@@ -29,6 +29,9 @@ class Session:
         self._reduced = self._space.reduced
         self._batch: Query | None = None
         self._warned = False
+        waiting = self.tally.ending is None and not (self.run.search or self.run.descent)
+        if waiting and not self.problem.lacks_functions:
+            self.run.begin(self._reduced, self.limits)
 
     @classmethod
     def start(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Session:

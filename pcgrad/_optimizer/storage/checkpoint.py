@@ -48,7 +48,7 @@ _KIND = "pcgrad.PCSPSA"
 FORMAT = 2
 # Raise this whenever the fields under `working`, or their meaning, change. That includes any
 # change to the calibration core's search, whose batches a checkpoint replays.
-REVISION = 3
+REVISION = 4
 
 # A file can name these classes and no others, so reading one runs no code of its choosing.
 _CLASSES = {
@@ -151,9 +151,7 @@ def _restore(header: dict[str, Any], numbers: Array) -> Snapshot:
     )
     working = header["working"]
     if working["revision"] < REVISION:
-        run = migration.restarted(
-            problem, limits, tally, working, partial(_decode, numbers=numbers)
-        )
+        run = migration.restarted(problem, tally, working, partial(_decode, numbers=numbers))
         return Snapshot(problem, limits, run, working["asked"], stale=working["asked"])
     state = {name: _decode(part, numbers) for name, part in working["state"].items()}
     return Snapshot(problem, limits, Run(tally, **state), working["asked"], working["stale"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcgrad._optimizer.feasible.space import Space
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.run import Run
 from pcgrad._optimizer.start.warp import Warp
 from pcgrad._optimizer.tally import Ending, Tally
@@ -16,12 +16,14 @@ from pcgrad._optimizer.tally import Ending, Tally
 
 def restarted(
     problem: Problem,
-    limits: Limits,
     tally: Tally,
     working: dict[str, Any],
     decode: Callable[[Any], Any],
 ) -> Run:
-    """Return a run that begins afresh at the best point, with the history and the calls left."""
+    """Return a run that is yet to begin at the best point, with the history and the calls left.
+
+    To begin it needs the functions of any nonlinear constraints, which no checkpoint holds.
+    """
     problem, state = Space(problem).reduced, working["state"]
     origin = problem.x0 if tally.best is None else tally.best.x
     if working["revision"] == 1 and (descent := state["descent"]):
@@ -30,7 +32,4 @@ def restarted(
         tally.gradient = decode(descent[name]) * state["unit"]
     if not tally.finished and tally.ending != Ending.FAILING and problem.dim:
         tally.ending = None
-    run = Run(tally, Warp.plain(origin))
-    if tally.ending is None:
-        run.begin(problem, limits)
-    return run
+    return Run(tally, Warp.plain(origin))

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer
+from pcgrad._optimizer.storage import checkpoint
 
 # Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")
@@ -277,3 +278,34 @@ def test_a_lack_of_memory_is_no_damage(path, monkeypatch):
 def test_a_replace_that_fails_once_is_retried(path, monkeypatch):
     monkeypatch.setattr(os, "replace", failing_once(os.replace, PermissionError()))
     assert run(path)[0].nfev == 300
+
+
+def test_an_earlier_revision_that_keeps_feasible_opens_without_its_functions(path, monkeypatch):
+    ball = NonlinearConstraint(lambda x: x @ x, 0, 16, keep_feasible=True)
+    optimizer = PCSPSAOptimizer([3.0, 1.0], constraints=ball, random_state=0)
+    optimizer.tell(np.sum((optimizer.ask() - 1) ** 2, axis=1))
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoint, "REVISION", checkpoint.REVISION - 1)
+        optimizer.save(path)
+    # Saving it again must not need the functions either.
+    PCSPSAOptimizer.load(path).save(path)
+    assert PCSPSAOptimizer.load(path).result().nfev == optimizer.result().nfev
+    resumed = PCSPSAOptimizer.load(path, constraints=ball)
+    while not resumed.done:
+        resumed.tell(np.sum((resumed.ask() - 1) ** 2, axis=1))
+    assert_allclose(resumed.result().x, 1, atol=0.01)
+
+
+def test_a_stale_batch_counts_its_rows_and_must_have_a_possible_shape(path, monkeypatch):
+    optimizer = PCSPSAOptimizer([3.0, 1.0], output_bounds=[(None, 4)], maxfev=300, random_state=0)
+    count = len(optimizer.ask())
+    monkeypatch.setattr(checkpoint, "REVISION", checkpoint.REVISION - 1)
+    optimizer.save(path)
+    monkeypatch.undo()
+    resumed = PCSPSAOptimizer.load(path)
+    for shape in [(count,), (count, 3), (count + 1, 2), (302, 2), (0, 2)]:
+        with pytest.raises(ValueError, match="values must"):
+            resumed.tell(np.zeros(shape))
+    with pytest.warns(RuntimeWarning, match="earlier pcgrad"):
+        resumed.tell(np.zeros((count, 2)))
+    assert resumed.result().nfev == count
