@@ -37,7 +37,7 @@ STAGES = 6
 # This share of each round goes to the centre, to follow any drift, but no more than this many
 # pairs. A round of fewer than the third number has none.
 _CENTRE_SHARE, _MOST_CENTRES, _SMALL_ROUND = 0.02, 10, 6
-# The pairs at the centre, and at each step, while the function may be free of noise.
+# The fewest pairs at the centre that show both its noise and its drift.
 _FEWEST = 2
 
 
@@ -45,8 +45,7 @@ class Calibrator:
     """Spends `pairs` pairs on `directions`, which all have the same centre.
 
     `planned` is the number of pairs per direction that the search and the pilot are sized for; by
-    default an even share. One that is `thrifty` spends very few, for as long as the function seems
-    smooth and free of noise.
+    default an even share.
     """
 
     def __init__(
@@ -55,11 +54,11 @@ class Calibrator:
         pairs: int,
         design: PilotDesign,
         planned: int = 0,
-        thrifty: bool = False,
     ) -> None:
-        self.directions, self.centre, self.design = list(directions), directions[0].centre, design
+        self.directions, self.design = list(directions), design
+        self.centre = directions[0].centre.outputs[0]
         self.left, self.planned = pairs, planned or pairs // len(directions)
-        self.account, self._thrifty = self.centre.region.account, thrifty
+        self.account = self.centre.region.account
         # The outputs that the next rounds are chosen for; None for all.
         self._heeded: Indices | None = None
         self._analyses: dict[bool, Analyses] = {}
@@ -67,7 +66,7 @@ class Calibrator:
 
     def along(self, directions: Sequence[Direction]) -> Calibrator:
         """Return a calibrator like this one for other directions, with the pairs that are left."""
-        return Calibrator(directions, self.left, self.design, self.planned, self._thrifty)
+        return Calibrator(directions, self.left, self.design, self.planned)
 
     @property
     def analyses(self) -> Analyses:
@@ -100,17 +99,9 @@ class Calibrator:
         self._analyses.pop(False, None)
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether it is thrifty, and the function has shown neither noise nor a break."""
-        return self._is_silent and all(
-            np.all(part.precise & np.isinf(part.smoothness.first_break))
-            for part in self.analyses.parts
-        )
-
-    @property
-    def seems_exact(self) -> bool:
-        """Whether it has varied too. One that seems constant may be a lull between rare events."""
-        return self.is_smooth and any(part.smoothness.signal.any() for part in self.analyses.parts)
+    def pairs_allowed(self) -> float:
+        """The pairs of the dearest direction that the point's budget can still pay for."""
+        return self.account.left / max(line.subspace.calls for line in self.directions)
 
     def forecast(self) -> Array:
         """Return the typical outputs' forecast, for even shares of what is left."""
@@ -126,26 +117,12 @@ class Calibrator:
         allowance = allowance or self._usual_allowance
         limits = [direction.spent + allowance for direction in self.directions]
         if self.design.delta1 is None:
-            yield from self.glance(allowance)
-            self._thrifty = self._thrifty and self._analysed(True).complete and self.seems_exact
             # Noise that is rare must be looked for before the steps are chosen.
-            if self._owed_centres and not (self._any_noisy or self.account.pressed):
+            quiet = not (self._any_noisy or self.account.pressed)
+            if not self._has_centre or (self._owed_centres and quiet):
                 yield from self.ask([])
-        else:
-            self._thrifty = False
-        while not self._thrifty:
-            if not (yield from self._grant(self._wishes(Search(repeats), allowance), limits)):
-                return
-
-    def glance(self, allowance: int | None = None) -> Rounds:
-        """Call the centre. Then search with the fewest pairs, if it is thrifty and all is quiet."""
-        if not self._has_centre:
-            yield from self.ask([])
-        allowance = allowance or self._usual_allowance
-        limits = [direction.spent + allowance for direction in self.directions]
-        while self._is_silent:
-            if not (yield from self._grant(self._wishes(Search(_FEWEST), allowance), limits)):
-                return
+        while (yield from self._grant(self._wishes(Search(repeats), allowance), limits)):
+            pass
 
     def pilot(self) -> Rounds:
         """Spend what is left of the paper's n1 pairs on its steps."""
@@ -153,7 +130,7 @@ class Calibrator:
         relative = self.design.steps(size)
         if delta1 is not None:
             widest = [[relative[0] * d.subspace.in_steps(delta1)] for d in self.directions]
-        elif self.account.pressed or self.seems_exact:
+        elif self.account.pressed:
             return
         else:
             widest = self._widest_pilot_steps(relative[0])
@@ -171,11 +148,15 @@ class Calibrator:
         ):
             yield from self.ask(requests)
 
-    def ask(self, requests: list[Request], least_centres: int = 0) -> Rounds:
-        """Make a round of `requests`, and of pairs at the centre."""
+    def ask(
+        self, requests: list[Request], least_centres: int = 0, centres: int | None = None
+    ) -> Rounds:
+        """Make a round of `requests`, and of `centres` pairs at the centre: by default, its due."""
         pairs = sum(request.pairs for request in requests)
         self.left -= pairs
-        centres = min(max(self.centre_pairs(pairs), least_centres, self._owed_centres), self.left)
+        if centres is None:
+            centres = max(self.centre_pairs(pairs), least_centres, self._owed_centres)
+        centres = min(centres, self.left)
         self.left -= max(centres, 0)
         self._analyses = {}
         yield self.centre.request(centres) + requests
@@ -203,17 +184,13 @@ class Calibrator:
 
     @property
     def _any_noisy(self) -> bool:
-        return any(centre.noisy for centre in self.centre.outputs)
-
-    @property
-    def _is_silent(self) -> bool:
-        random = self.account.drew or any(centre.random for centre in self.centre.outputs)
-        return self._thrifty and not random
+        return any(own.centre.noisy for line in self.directions for own in line.outputs)
 
     @property
     def _owed_centres(self) -> int:
         made = max(centre.even.count for centre in self.centre.outputs)
-        wanted = _FEWEST if self._is_silent else self._first_centres
+        rough = any(own.centre.roughness for line in self.directions for own in line.outputs)
+        wanted = _FEWEST if rough else self._first_centres
         tried = max(centre.even.count + centre.failed for centre in self.centre.outputs)
         return max(wanted - tried, 0) if made else max(wanted, _FEWEST)
 
@@ -272,7 +249,7 @@ class Calibrator:
                     granted[cell], left = granted.get(cell, 0) + missing, left - missing
         if requests:
             # A drift between the search's rounds would pass for a bend.
-            yield from self.ask(requests, int(self._any_noisy))
+            yield from self.ask(requests, int(self.account.noisy))
         return bool(requests) and self.account.left >= max(r.calls for r in requests)
 
 

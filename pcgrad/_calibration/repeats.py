@@ -31,7 +31,9 @@ def beside_round(found: Analyses, pairs: int, steps: Array | None = None) -> lis
     """Return the repeats for a round of `pairs`: near its `steps`, or where roughness sets in."""
     if pairs < _LARGE_ROUND or _all_random(found.directions[0].centre):
         return []
-    rough = found.table(lambda a: a.rough & (not a.data.centre.random), False)
+    rough = found.table(
+        lambda a: a.rough & (not (a.data.centre.random or a.data.centre.noisy)), False
+    )
     steps = found.table(_rough_steps) if steps is None else steps
     return _near(found, np.where(rough, steps, np.inf), turn=0)
 
@@ -51,6 +53,6 @@ def _near(found: Analyses, steps: Array, turn: int) -> list[Request]:
 def _rough_steps(analysis: Analysis) -> Array:
     """Return the step at which each row stops being smooth; inf if it never does, or is random."""
     steps = analysis.smoothness.first_break
-    if analysis.data.centre.random:
+    if analysis.data.centre.random or analysis.data.centre.noisy:
         return np.full(len(steps), np.inf)
     return np.asarray(np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps))

@@ -61,14 +61,14 @@ def run_stage(
     yield from calibrator.search(max(stage.pairs // count // (stage.left + 1), 1))
     if (left := calibrator.left) <= 0:
         return
-    exact, found = calibrator.seems_exact, calibrator.heeded
-    pairs = min(max(left // stage.left * (not exact), _LEAST_STAGE * count), left)
-    forecast = found.forecast((pairs if exact else left) / count)
+    found = calibrator.heeded
+    pairs = min(max(left // stage.left, _LEAST_STAGE * count), left)
+    forecast = found.forecast(left / count)
     steps, variances = best_steps(forecast)
     wanted = preferring(np.isfinite(steps), found.imprecise)
     requests = beside_round(found, pairs, steps)
     pairs -= calibrator.centre_pairs(pairs) + sum(request.pairs for request in requests)
-    if stage.growth is not None and missing is not None and missing.any() and not exact:
+    if stage.growth is not None and missing is not None and missing.any():
         wanted, weights = preferring(wanted, stage.growth > 0), missing
     else:
         weights = _hardness(calibrator, np.where(wanted, variances * units**2, np.nan))

@@ -35,7 +35,7 @@ class Analyses:
         kinds = defaultdict(list)
         for column, direction in enumerate(directions):
             for own in map(direction.outputs.__getitem__, chosen):
-                if own.usable:
+                if own.usable and not own.reading:
                     kinds[own.centre.random, own.centre.noisy].append((own, own.output, column))
         groups = [list(zip(*rows, strict=True)) for rows in kinds.values()]
         self.parts = [Analysis(rows) for rows, _, _ in groups]

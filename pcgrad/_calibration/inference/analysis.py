@@ -114,7 +114,7 @@ class Analysis:
         The two are stacked along the second axis.
         """
         noise, (posterior, walks) = self.noise, self._fit
-        least = np.array([[direction.subspace.least] for direction in self.directions])
+        least = np.array([[direction.least] for direction in self.directions])
         most = np.array([[direction.most] for direction in self.directions])
         most = np.minimum(most, np.maximum(self.lone_break[:, None] / GRID_RATIO, self.top))
         steps = np.clip(self.top * CANDIDATES, np.maximum(least, noise.least), most)
@@ -164,11 +164,15 @@ class Analysis:
         # All even parts share the error of the centre's value, whose roughness is that of one call.
         shared = (noise.floor + centre.drift_variance) / np.maximum(centre.pairs, 1)
         shared += 2 * at_top * noise.frozen
+        # One-sided pairs all end at the centre, and so share its roughness.
+        anchor = at_top * noise.frozen * (data.order == 1) * (not centre.random)
         return Observations(
             used=used[kept],
             steps=steps,
             odd=(data.odd * used)[kept][..., None],
-            odd_covariance=(variance / counts)[kept][..., None] * identity + walk,
+            odd_covariance=(variance / counts)[kept][..., None] * identity
+            + walk
+            + anchor[..., None],
             even=(
                 (data.even * used)[kept],
                 even_variance[kept][..., None] * identity + walk + shared[..., None],

@@ -50,7 +50,9 @@ class Comparison:
         relative = steps / steps[:, -1:]
         self.odd = self._departure(relative, data.odd, weights)
         # The even part also bears the error of the centre's value.
-        weights = 1 / (1 / weights + 1 / np.maximum(data.centre.pairs, 1))
+        weights = 1 / (
+            1 / weights + (1 / np.maximum(data.centre.pairs, 1) if data.centre.random else 2)
+        )
         self.even = self._departure(relative**2, data.even, weights)
 
     def below(self, values: NDArray[Any]) -> NDArray[Any]:

@@ -10,13 +10,9 @@ import numpy as np
 from pcgrad._calibration.samples.centre import Centres
 from pcgrad._calibration.samples.direction import Direction
 from pcgrad._calibration.samples.step_sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
+from pcgrad._calibration.windows import EPS, LEAST_ERROR
 from pcgrad._typing import Array, Mask
 
-# The relative error of rounding to float64.
-_EPS = 2.0**-53
-# The error of a value that is exactly zero. Values below 1e-120 are refused, and its square must
-# not underflow.
-_LEAST_ERROR = 1e-140
 # With this many pairs at a step, twins among them, the scatter is known beyond both trends.
 WELL_SAMPLED = 5
 # Below this share of the likely scale, a function's own change is small beside its paths' spread.
@@ -70,7 +66,8 @@ class Differences:
         steps *= means[..., POWER] ** (1 / order)
         smooth, trend = _swept(_swept(products, ONE, True)[0], POWER, counts > 2)
         residual, offsets = _swept(smooth, INVERSE, counts >= WELL_SAMPLED)
-        dof = (counts - 1 - trend) * sampled
+        rough = centre.noisy and not centre.random
+        dof = (counts - 1 - trend) * sampled * (trend | (not rough))
         size = np.abs(means[..., EVEN]) + np.abs(means[..., QUOTIENT]) * (steps + offset)
         guesses = np.array([direction.guesses for direction in directions])
         even = means[..., EVEN] - centre.mean
@@ -93,7 +90,7 @@ class Differences:
             even_scatter=_variance(smooth, EVEN, dof * trend),
             dof=dof,
             odd_residual=_variance(residual, QUOTIENT, dof - offsets) * steps**2,
-            round_off=np.maximum(_EPS * size, _LEAST_ERROR),
+            round_off=np.maximum(EPS * size, LEAST_ERROR),
             order=order,
             guesses=guesses,
             centre=centre,
@@ -104,16 +101,11 @@ class Differences:
         """The variance of a pair's odd part at a step of zero, with shape (rows, 1)."""
         return self.centre.odd_variance * (2 / self.order) ** 2
 
-    @property
-    def weights(self) -> Array:
-        """The pairs that count at each step. Roughness need not average out as randomness does."""
-        return self.counts if self.centre.random else np.ones_like(self.counts)
-
 
 def _swept(products: Array, variable: int, wanted: Mask | bool) -> tuple[Array, Mask]:
     """Regress all variables on one, where that is wanted and it varies; say where that was."""
     column = products[..., variable]
-    done = wanted & (column[..., variable] > np.sqrt(_EPS))
+    done = wanted & (column[..., variable] > np.sqrt(EPS))
     pivot = np.where(done, column[..., variable], np.inf)[..., None]
     return products - column[..., :, None] * (column / pivot)[..., None, :], done
 

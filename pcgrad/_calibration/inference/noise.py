@@ -53,7 +53,10 @@ def fit_noise(data: Differences, seen: Smoothness, tied: Mask) -> NoiseLaw:
     least = _onset_of_jumps(data, seen, tied)
     frozen = ((least > 0) & centre.noisy) | (not centre.random)
     dof = data.dof * ((least <= data.steps) & (data.steps <= top))
-    total, centre_dof = dof.sum(axis=1, keepdims=True), centre.odd_count * centre.noisy * ~frozen
+    total, centre_dof = (
+        dof.sum(axis=1, keepdims=True),
+        centre.odd_count * centre.noisy * ~(frozen & centre.random),
+    )
     scatter, unseen = data.odd_scatter * (dof > 0), seen.at_last(seen.unseen) ** 2
     round_off = seen.at_last(data.round_off) ** 2
 

@@ -124,9 +124,9 @@ class Smoothness:
         """Return the pairs that count at each step. A narrow one with an outlier counts less."""
         data = self._data
         if not data.centre.noisy:
-            return data.weights
+            return data.counts
         excess = data.odd_scatter / data.centre_variance * (2 / CLEAR) ** 2
-        return np.asarray(data.weights / np.maximum(excess * self._doubted, 1))
+        return np.asarray(data.counts / np.maximum(excess * self._doubted, 1))
 
     def _lasting(self) -> Array:
         """Return the most of a departure that wider steps bear out. The rest is an outlier."""

@@ -34,6 +34,8 @@ class Centre:
         self.odd_count = self.failed = 0
         # Whether the output is known to be random, from `crn` or a call that did not repeat.
         self.random = region.crn
+        # The variance that roughness gives a pair's half-difference, where a ladder has found any.
+        self.roughness = 0.0
 
     def of_outputs(self, count: int) -> list[Centre]:
         """Return the sums of `count` outputs."""
@@ -42,9 +44,19 @@ class Centre:
         return self.outputs
 
     @property
+    def is_called(self) -> bool:
+        """Whether a pair at the centre has had an outcome."""
+        return any(own.even.count + own.failed for own in self.outputs)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the function has drawn random numbers, or some output has shown that it does."""
+        return self.region.account.drew or any(own.random for own in self.outputs)
+
+    @property
     def odd_variance(self) -> float:
         """The variance of a pair's half-difference."""
-        return self.odd_squares / max(self.odd_count, 1)
+        return self.odd_squares / max(self.odd_count, 1) + self.roughness
 
     @property
     def repeated(self) -> int:
@@ -54,7 +66,7 @@ class Centre:
     @property
     def noisy(self) -> bool:
         """Whether noise is left in the difference of a pair at any step, however narrow."""
-        return self.odd_squares > 0
+        return self.odd_variance > 0
 
     @property
     def coupled(self) -> bool:
@@ -75,8 +87,8 @@ class Centre:
         for own, count, squares in zip(self.of_outputs(odd.shape[1]), *sums, strict=False):
             own.odd_count += count
             own.odd_squares += squares
-            own.random |= own.noisy or own.even.squares > 0
-            self.region.account.noisy |= own.noisy
+            own.random |= own.odd_squares > 0 or own.even.squares > 0
+            self.region.account.noisy |= own.odd_squares > 0
 
     def request(self, pairs: int) -> list[Request]:
         """Ask for `pairs` more pairs, or for as many as a batch has room for."""

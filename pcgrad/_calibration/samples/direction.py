@@ -6,6 +6,7 @@ import copy
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,13 +29,29 @@ _TWIN_GAP = 0.005
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+def evenly(start: int, stop: int) -> Array:
+    """Return entries `start` to `stop` of a sequence that fills (0, 1) evenly, from 0.5."""
+    return np.asarray((np.arange(start, stop) * _GOLDEN + 0.5) % 1)
+
+
 def jittered(step: float, subspace: Subspace, start: int, stop: int) -> Array:
     """Return the steps of pairs `start` to `stop` of all those that are made around `step`."""
     low = max(step * (1 - _JITTER), subspace.least)
     high = min(step * (1 + _JITTER), subspace.most)
-    turns = np.arange(start, stop) * _GOLDEN + 0.5
-    turns -= np.floor(turns)
-    return low + (high - low) * turns
+    return low + (high - low) * evenly(start, stop)
+
+
+class Reading(NamedTuple):
+    """A slope that a ladder has settled, per step."""
+
+    slope: float
+    error: float
+    curvature: float
+    # The widest step behind it, and the last before a lone kink or jump, or inf.
+    step: float
+    wall: float
+    # Whether a bound or an edge kept the ladder from the steps that it needed.
+    cramped: bool
 
 
 @dataclass
@@ -72,6 +89,14 @@ class Direction:
         # The sums at every step with an outcome: narrowest first, and by cell.
         self.tried: list[StepSums] = []
         self._sums: dict[int, StepSums] = {}
+        self.reading: Reading | None = None
+        # Of a rough function: the step below which it is ignored, and the slope there, or NaN.
+        self.floor, self.local_slope = 0.0, math.nan
+
+    def roughen(self, variance: float, floor: float, local_slope: float = math.nan) -> None:
+        """Take the function for noisy along this line, from the step `floor` up."""
+        self.centre = copy.copy(self.centre)
+        self.centre.roughness, self.floor, self.local_slope = variance, floor, local_slope
 
     @property
     def outputs(self) -> list[Direction]:
@@ -92,7 +117,19 @@ class Direction:
     @property
     def usable(self) -> list[StepSums]:
         """The steps tried with a pair that worked, inside the domain."""
-        return [sums for sums in self.tried if sums.count and sums.step < self.edge]
+        inside = [sums for sums in self.tried if sums.count and sums.step < self.edge]
+        return [sums for sums in inside if GRID_RATIO * sums.step >= self.floor] or inside
+
+    @property
+    def is_open(self) -> bool:
+        """Whether more pairs are needed: some output lacks a reading, and has samples or all do."""
+        lacking = [own for own in self.outputs if not own.reading]
+        return len(lacking) == len(self.outputs) or any(own.usable for own in lacking)
+
+    @property
+    def least(self) -> float:
+        """The narrowest step that may be asked for."""
+        return min(max(self.subspace.least, self.floor), self.most)
 
     @property
     def most(self) -> float:
@@ -113,15 +150,27 @@ class Direction:
         """Ask for `pairs` pairs around the nearest step that is allowed."""
         if pairs <= 0:
             return []
-        cell = self.open_cell(step)
+        cell, probing = self.reserve(step, pairs)
         request = _Pairs(self, cell, pairs)
-        request.probing = all(known.step < self._line.steps[cell] for known in self.usable)
-        self._line.spent += pairs
+        request.probing = probing
         return [request]
+
+    def reserve(self, step: float, pairs: int) -> tuple[int, bool]:
+        """Count `pairs` as spent; return their cell, and whether it lies beyond all that worked."""
+        cell = self.open_cell(step)
+        self._line.spent += pairs
+        return cell, all(known.step < self._line.steps[cell] for known in self.usable)
+
+    def note_error(self, cell: int, error: BaseException) -> None:
+        """Keep an exception, to be judged by the output with the fewest failures of its own."""
+        outputs = [own for own in self.outputs if cell in own._sums]
+        own = min(outputs, key=lambda own: own.centre.failed + sum(s.failed for s in own.tried))
+        own._sums[cell].error = error
 
     def repeat(self, step: float) -> list[Request]:
         """Ask again for the extreme pairs near `step`, to see whether the function is random."""
-        sums = min(self.usable, key=lambda sums: abs(math.log(sums.step / step)))
+        known = [sums for own in (self, *self.outputs) for sums in own.usable if sums.extremes]
+        sums = min(known, key=lambda sums: abs(math.log(sums.step / step)))
         extremes = list({extreme.step: extreme for extreme in sums.extremes}.values())
         self._line.spent += len(extremes)
         return [_Repeats(self, extremes)]
@@ -148,7 +197,7 @@ class Direction:
                 sums[own.output].note_extremes(quotients[own.output], steps, values)
 
     def _allowed(self, step: float) -> float:
-        return min(max(step, self.subspace.least), self.most)
+        return min(max(step, self.least), self.most)
 
     def cell(self, step: float) -> int:
         """Return the cell of the nearest step that is allowed."""
@@ -185,10 +234,7 @@ class _Pairs(Request):
         self._direction.add(self._cell, steps, straight)
 
     def note_error(self, error: BaseException) -> None:
-        # It is judged by the output that has the fewest failures of its own.
-        outputs = [own for own in self._direction.outputs if self._cell in own._sums]
-        own = min(outputs, key=lambda own: own.centre.failed + sum(s.failed for s in own.tried))
-        own._sums[self._cell].error = error
+        self._direction.note_error(self._cell, error)
 
 
 class _Repeats(Request):

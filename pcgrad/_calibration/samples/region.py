@@ -123,6 +123,11 @@ class Subspace:
         return cls(region, np.array([coordinate]), np.ones(1), np.array([side]))
 
     @property
+    def degree(self) -> int:
+        """Which derivative its slope stands for. A step is this power of a distance."""
+        return 1
+
+    @property
     def calls(self) -> int:
         """The calls that one pair takes."""
         return 2

@@ -10,6 +10,7 @@ from pcgrad._calibration import calibrator
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.inference.analyses import best_steps
 from pcgrad._calibration.inference.analysis import Analysis
+from pcgrad._calibration.ladder import climb
 from pcgrad._calibration.pilot import PilotDesign
 from pcgrad._calibration.requests import Asking, Rounds
 from pcgrad._calibration.samples.centre import Centre
@@ -114,7 +115,7 @@ def _separately(centre: Centre, index: Indices, pairs: int, choices: Choices) ->
     lines = axes(centre, index, choices.pilot)
     if not choices.refine:
         return [PaperEstimate(line.subspace, pairs // len(index), choices.pilot) for line in lines]
-    return [Coordinatewise(Calibrator(lines, pairs, choices.pilot, thrifty=True))]
+    return [Coordinatewise(Calibrator(lines, pairs, choices.pilot))]
 
 
 def _jointly(
@@ -159,16 +160,16 @@ class _Automatic:
         yield from self._chosen.pilot(rng)
 
     def _seems_exact(self) -> Asking[bool]:
-        """Search along one axis if the function seems deterministic; keep to axes if it is."""
+        """Climb a ladder along one axis; keep to axes if that settles it."""
         joint = self._joint
-        if joint.design.delta1 is not None:
-            return False
         lines, planned = axes(joint.centre, self.index, joint.design), joint.left // len(self.index)
-        first = Calibrator(lines[:1], joint.left, joint.design, planned, thrifty=True)
-        yield from first.glance()
+        first = Calibrator(lines[:1], joint.left, joint.design, planned)
+        yield from climb(first, pairs=planned)
         joint.left = first.left
-        if exact := lines[0].spent > 0 and first.is_smooth:
+        if exact := not first.directions:
             self._chosen = Coordinatewise(first.along(lines))
+        for centre, own in zip(joint.centre.outputs, lines[0].outputs, strict=True):
+            centre.roughness = own.centre.roughness
         return exact
 
     def _choose(self) -> None:

@@ -22,7 +22,7 @@ from pcgrad._typing import Array
 # difference calls the point twice, which halves that call's variance and cancels a drift.
 _FIRST = {2: ([1, -1], [0.5, -0.5]), 1: ([1, 2, 0], [2, -0.5, -1.5])}
 _SECOND = {2: ([1, 0, 0, -1], [1, -1, -1, 1]), 1: ([1, 0, 2, 3], [-5, 2, 4, -1])}
-# Under common random numbers a second call at the point would add nothing.
+# Without noise, or under common random numbers, a second call at the point would add nothing.
 _COUPLED_SECOND = ([1, 0, -1], [1, -2, 1])
 # A one-sided difference spans three steps, and has three times the noise. It is the better one if
 # it can go this many times further.
@@ -46,7 +46,7 @@ class Arm(NamedTuple):
         """Return the arm, given the step of any lone break and whether the axis showed a bend."""
         region, (coordinate,) = axis.subspace.region, axis.subspace.index
         other = Subspace.axis(region, coordinate, region.open_side[coordinate])
-        cramped = axis.is_cut_short and math.isinf(axis.edge)
+        cramped = axis.is_cut_short and not axis.reading and math.isinf(axis.edge)
         # A small x may be the unit, and steps far beyond it would leap over the bend unseen.
         if cramped and min(other.most, wall, *axis.guesses) > _ROOMIER * axis.most:
             return cls(axis, max(length, min(axis.guesses)), min(other.most, wall), other.side[0])
@@ -74,7 +74,8 @@ class Stencil(Subspace):
         axes, lengths = [arm.axis for arm in arms], np.array([arm.length for arm in arms])
         around, orders = axes[0].subspace.region, [1 if arm.side else 2 for arm in arms]
         if len(axes) == 1:
-            table = _COUPLED_SECOND if around.crn and orders == [2] else _SECOND[orders[0]]
+            repeats = around.crn or not axes[0].centre.has_noise
+            table = _COUPLED_SECOND if repeats and orders == [2] else _SECOND[orders[0]]
             steps, weights = np.array(table[0])[:, None], np.array(table[1], dtype=float)
         else:
             (first, own), (second, other) = (_FIRST[order] for order in orders)
@@ -102,6 +103,10 @@ class Stencil(Subspace):
         )
 
     @property
+    def degree(self) -> int:
+        return 2
+
+    @property
     def calls(self) -> int:
         return len(self.weights)
 
@@ -125,11 +130,14 @@ class Entry(Direction):
 
     def __init__(self, arms: list[Arm]) -> None:
         self.stencil = Stencil.between(arms)
-        super().__init__(arms[0].axis.centre, self.stencil, np.ones(1))
+        super().__init__(arms[0].axis.centre.outputs[0], self.stencil, np.ones(1))
+        if roughness := max(arm.axis.centre.roughness for arm in arms):
+            self.roughen(roughness, max(arm.axis.floor / arm.length for arm in arms) ** 2)
         self.guesses = 1.0, min(arm.doubt for arm in arms) ** 2
         self.offset = max(arm.axis.offset / arm.length for arm in arms)
         axis, self._length, _, side, _ = arms[0]
-        self._axis = axis if len(arms) == 1 and side == axis.subspace.side[0] else None
+        shared = len(arms) == 1 and side == axis.subspace.side[0] and not axis.reading
+        self._axis = axis if shared else None
 
     def add(self, cell: int, steps: Array, values: Array) -> None:
         super().add(cell, steps, values)
