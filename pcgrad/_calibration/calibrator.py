@@ -15,7 +15,7 @@ from pcgrad._calibration.inference.analyses import (
     preferring,
 )
 from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS, PilotDesign, share
-from pcgrad._calibration.repeats import beside_round, during_search
+from pcgrad._calibration.repeats import during_search
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds
 from pcgrad._calibration.samples.direction import Direction
 from pcgrad._calibration.samples.edges import mark_edge
@@ -143,10 +143,6 @@ class Calibrator:
             )
             requests += spread(direction, steps.ravel().tolist(), pairs)
         yield from self.ask(requests)
-        if not self.account.pressed and (
-            requests := beside_round(self.heeded, self.left // STAGES)
-        ):
-            yield from self.ask(requests)
 
     def ask(
         self, requests: list[Request], least_centres: int = 0, centres: int | None = None

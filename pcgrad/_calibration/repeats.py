@@ -13,8 +13,6 @@ from pcgrad._typing import Array
 # Such a function is believed to be deterministic once this many calls have repeated. On a small
 # budget, it is one call for every so many pairs.
 _REPEATED_CALLS, _PAIRS_PER_REPEAT = 8, 4
-# Randomness may show at some steps only, so a round of this many pairs repeats two at its own.
-_LARGE_ROUND = 30
 
 
 def during_search(found: Analyses, planned: int) -> list[Request]:
@@ -25,17 +23,6 @@ def during_search(found: Analyses, planned: int) -> list[Request]:
     if enough or _all_random(centre) or not found.complete:
         return []
     return _near(found, found.table(_rough_steps), turn=repeated // 2)
-
-
-def beside_round(found: Analyses, pairs: int, steps: Array | None = None) -> list[Request]:
-    """Return the repeats for a round of `pairs`: near its `steps`, or where roughness sets in."""
-    if pairs < _LARGE_ROUND or _all_random(found.directions[0].centre):
-        return []
-    rough = found.table(
-        lambda a: a.rough & (not (a.data.centre.random or a.data.centre.noisy)), False
-    )
-    steps = found.table(_rough_steps) if steps is None else steps
-    return _near(found, np.where(rough, steps, np.inf), turn=0)
 
 
 def _all_random(centre: Centre) -> bool:

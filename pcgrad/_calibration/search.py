@@ -20,11 +20,8 @@ _RATIO = 4.0
 _FIRST = 0.18
 # Below it each gap is this many times the one before, up to this ratio.
 _WIDENING, _WIDEST_GAP = 1.5, 16.0
-# The first round goes down to this share of the lesser scale, which is below nearly any roughness.
-_FINEST = 1e-6
-# It has a step for so many of the pairs allowed. Under noise narrow steps show nothing, so there
-# are fewer of them, and no more than this.
-_PAIRS_PER_STEP, _PAIRS_PER_NOISY_STEP, _MOST_NOISY_STEPS = 4, 14, 6
+# It has a step for so many of the pairs allowed, and no more steps than this.
+_PAIRS_PER_STEP, _MOST_STEPS = 14, 6
 # A step below this share of the lesser scale only stands guard, and gets the fewest pairs.
 _NARROW = 0.003
 # A gap beside the last quiet step is halved, in logarithms, until it is below this ratio.
@@ -34,9 +31,7 @@ _DEEPEST = 1e3
 # A change is visible from this many standard errors. Beyond both scales, a straight function is
 # left alone at the second: a wider step would only polish a slope that is well known.
 _VISIBLE, _AMPLE = 3.0, 50.0
-# The climb goes this far beyond a break, where a rough function shows more of them.
-_PAST_BREAK = 30.0
-# The scatter of this many of the widest smooth steps then tells which it is.
+# The scatter of this many of the widest smooth steps tells a lone break from roughness.
 _TELLING_STEPS = 2
 
 
@@ -65,11 +60,8 @@ class Search:
         # A large x may be a date, and steps of its size absurd. They come only if nothing bends.
         scale = likely if likely < FAR * second else 2 * _RATIO * second
         steps, ratio = [min(_FIRST * scale, direction.most)], _RATIO
-        finest = max(_FINEST * min(_FIRST * second, steps[0]), direction.subspace.least)
-        count = allowance // _PAIRS_PER_STEP
-        if direction.centre.noisy:
-            count = min(allowance // _PAIRS_PER_NOISY_STEP, _MOST_NOISY_STEPS)
-        while len(steps) < max(count, 2) and steps[-1] > finest:
+        count = min(max(allowance // _PAIRS_PER_STEP, 2), _MOST_STEPS)
+        while len(steps) < count and steps[-1] > direction.subspace.least:
             steps.append(steps[-1] / ratio)
             ratio = min(ratio * _WIDENING, _WIDEST_GAP)
         return self._wishes(direction, steps)
@@ -109,8 +101,7 @@ def _climb(analysis: Analysis, row: int) -> list[float]:
     # Wider steps gain nothing on a constant, and little under common random numbers.
     futile = not seen.signal[row].any() or direction.centre.coupled
     over = futile or signal > _AMPLE or not seen.quiet[row, column]
-    past_break = not seen.first_break[row] <= top < _PAST_BREAK * seen.first_break[row]
-    if seen.bent[row] or (top >= span / 2 and over and past_break):
+    if seen.bent[row] or (top >= span / 2 and over):
         return []
     scales = (likely, second) if signal > _VISIBLE else (likely,)
     if any(scale / _RATIO**2.5 < top < scale * _RATIO for scale in scales):

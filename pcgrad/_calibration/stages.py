@@ -11,7 +11,6 @@ from pcgrad._calibration.calibrator import Calibrator, spread
 from pcgrad._calibration.inference.analyses import MOST_HEEDED, best_steps, leaders, preferring
 from pcgrad._calibration.inference.analysis import ROUGH_SPREAD
 from pcgrad._calibration.pilot import deal
-from pcgrad._calibration.repeats import beside_round
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.samples.direction import Direction
 from pcgrad._typing import Array, Indices
@@ -66,8 +65,8 @@ def run_stage(
     forecast = found.forecast(left / count)
     steps, variances = best_steps(forecast)
     wanted = preferring(np.isfinite(steps), found.imprecise)
-    requests = beside_round(found, pairs, steps)
-    pairs -= calibrator.centre_pairs(pairs) + sum(request.pairs for request in requests)
+    requests: list[Request] = []
+    pairs -= calibrator.centre_pairs(pairs)
     if stage.growth is not None and missing is not None and missing.any():
         wanted, weights = preferring(wanted, stage.growth > 0), missing
     else:

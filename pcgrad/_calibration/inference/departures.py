@@ -40,8 +40,8 @@ class Comparison:
     odd, even : Departure
     """
 
-    def __init__(self, data: Differences, weights: Array) -> None:
-        steps = data.steps
+    def __init__(self, data: Differences) -> None:
+        steps, weights = data.steps, data.counts
         narrower = (steps[:, :, None] >= APART * steps[:, None, :]).sum(axis=2)
         self._below = np.arange(len(steps))[:, None], np.maximum(narrower - 1, 0)
         self.first = narrower == 0

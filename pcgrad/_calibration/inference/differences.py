@@ -17,6 +17,8 @@ from pcgrad._typing import Array, Mask
 WELL_SAMPLED = 5
 # Below this share of the likely scale, a function's own change is small beside its paths' spread.
 _BESIDE = 0.03
+# Real programs lose about three of their 16 digits to round-off.
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Differences:
             even_scatter=_variance(smooth, EVEN, dof * trend),
             dof=dof,
             odd_residual=_variance(residual, QUOTIENT, dof - offsets) * steps**2,
-            round_off=np.maximum(EPS * size, LEAST_ERROR),
+            round_off=np.maximum(_ROUND_OFF * size, LEAST_ERROR),
             order=order,
             guesses=guesses,
             centre=centre,

@@ -26,15 +26,11 @@ _LOOKS, _LOOKING_STEP, _UNSEEN_JUMP = 24.0, 0.01, 0.1
 _ECHO = 0.02
 
 
-def lasting_scatter(data: Differences, odd: Departure) -> Array:
+def lasting_scatter(data: Differences) -> Array:
     """Return the scatter at each step, as far as the wider steps bear it out."""
     centre, scatter = data.centre, np.maximum(np.sqrt(data.odd_residual), data.round_off)
-    if centre.coupled:
+    if not centre.noisy:
         return scatter
-    if not centre.random:
-        scatter = np.where(
-            (data.counts == 2) & (scatter < _ECHO * odd.residual), data.round_off, scatter
-        )
     ratios = data.steps[:, :, None] / data.steps[:, None, :]
     witnesses = (ratios > _WITNESSES[0]) & (ratios < _WITNESSES[1])
     witnesses &= ((data.counts >= WELL_SAMPLED) & data.sampled)[:, :, None]
@@ -59,7 +55,7 @@ def noise_so_far(data: Differences, scatter: Array) -> Array:
 def tied_rows(data: Differences) -> Mask:
     """Return, with shape (rows, 1), where common random numbers leave no noise but jumps."""
     tied = (data.dof > 0) & (data.odd_scatter <= (_TIE * data.odd) ** 2)
-    return np.asarray(tied.any(axis=1, keepdims=True) & data.centre.coupled)
+    return np.asarray(tied.any(axis=1, keepdims=True) & (not data.centre.noisy))
 
 
 def coupled_noise(data: Differences, scatter: Array, odd: Departure, smooth: Mask) -> Array:

@@ -22,9 +22,6 @@ CLEAR = 5.0
 _EXPECTED = 0.7
 # Below this share of the likely scale a bend would be a surprise, and needs a change that lasts.
 _SURPRISING = 0.03
-# Below the first share of the lesser scale, a bend out of roughness must far exceed it. Below the
-# second, even a smooth bend may be a solver's error.
-_EARLY, _FINE = 0.25, 0.005
 # A departure is large from this share of its part. The parabola holds up to the second share.
 _LARGE, _HOLDS = 0.05, 0.3
 # A smooth departure grows as the cube of the step. A break beats that by this factor.
@@ -71,11 +68,8 @@ class Smoothness:
     def __init__(self, data: Differences) -> None:
         self._data, self._steps = data, data.steps
         self._likely, self._lesser = data.guesses[:, :1], data.guesses.min(axis=1, keepdims=True)
-        self._fine = data.steps < _FINE * self._lesser
-        # Under noise, what such a narrow step shows is more often an outlier than a feature.
-        self._doubted = (data.steps < _SURPRISING * self._likely) & data.centre.noisy
-        self.compare = compare = Comparison(data, self._weights())
-        self._scatter = scatter.lasting_scatter(data, compare.odd)
+        self.compare = compare = Comparison(data)
+        self._scatter = scatter.lasting_scatter(data)
         self._shown = scatter.noise_so_far(data, self._scatter)
         # Drift does not average out, and only what clearly exceeds it counts in the even part.
         drift = CLEAR * np.sqrt(data.centre.drift_variance) / compare.even.own_error
@@ -83,27 +77,21 @@ class Smoothness:
         self._change, self._drift = np.maximum(odd, even - drift), drift
         odd, even = (part.residual / part.error for part in (compare.odd, compare.even))
         weight = np.where(data.steps > _EXPECTED * self._likely, 1 / _EXPECTED, 1)
-        self._odd, self._even = np.clip(weight * np.array([odd, even - drift]), 0, self._lasting())
+        self._odd, self._even = np.maximum(weight * np.array([odd, even - drift]), 0)
         self._departure = np.maximum(self._odd, self._even)
         self._worst = np.maximum.accumulate(self._departure, axis=1)
 
         broken, large = self._breaks(), self._large()
         bend = self._bends(broken, large)
-        wiggle = bend & self._dwarfed()
-        bend &= ~wiggle
         smooth = ~np.logical_or.accumulate(bend, axis=1) & data.sampled
         self.noise = self._shown
-        if data.centre.coupled:
+        if not data.centre.noisy:
             least = scatter.coupled_noise(data, self._scatter, compare.odd, smooth)
             self.noise = np.maximum(self._shown, least)
         self.unseen = self.noise * (self.noise > self._shown)
-        events = (broken | large | self._surges()) & smooth
-        self.quiet = smooth & self._explained(events, wiggle)
-
-        # A change within the roughness is none, even at a step too narrow to show that.
-        near = self.quiet & (data.steps <= self._likely) & (not data.centre.random)
-        roughness = (self.noise * near).max(axis=1, keepdims=True)
-        self.signal = self._change / np.maximum(self.noise, roughness)
+        events = (broken | large) & smooth
+        self.quiet = smooth & self._explained(events)
+        self.signal = self._change / self.noise
 
         horizon = self._horizon()
         inside = (data.steps <= horizon) | compare.first
@@ -119,21 +107,6 @@ class Smoothness:
     def at_last(self, values: Array) -> Array:
         """Return each row's value at its last quiet step, with shape (rows, 1)."""
         return values[np.arange(len(values)), self.last, None]
-
-    def _weights(self) -> Array:
-        """Return the pairs that count at each step. A narrow one with an outlier counts less."""
-        data = self._data
-        if not data.centre.noisy:
-            return data.counts
-        excess = data.odd_scatter / data.centre_variance * (2 / CLEAR) ** 2
-        return np.asarray(data.counts / np.maximum(excess * self._doubted, 1))
-
-    def _lasting(self) -> Array:
-        """Return the most of a departure that wider steps bear out. The rest is an outlier."""
-        ratios = self._steps[:, :, None] / self._steps[:, None, :]
-        witnesses = (ratios > 1) & (ratios < FAR)
-        wider = (witnesses * self._change[:, :, None]).max(axis=1)
-        return np.where(self._doubted & witnesses.any(axis=1), wider, np.inf)
 
     def _large(self) -> Mask:
         """Return where a departure is clear, and large beside the function's change."""
@@ -160,34 +133,11 @@ class Smoothness:
         rising = below((self._worst <= CLEAR * self._shown) & measured)
         changed = self._change > CLEAR * self._shown
         rising &= (self._steps > _SURPRISING * self._likely) | (below(changed) & changed)
-        if not data.centre.random:
-            rising &= (self._steps > _EARLY * self._lesser) | (
-                self._departure > _ROUGH * self._shown
-            )
         # Two breaks in a row are an explosion, as of an exponential.
         exploding = broken & below(broken) & (self._steps > self._lesser)
         return np.asarray((large & ~broken & (coming | rising)) | exploding)
 
-    def _dwarfed(self) -> Mask:
-        """Return the very fine steps whose change is nothing beside the curvature at wider ones.
-
-        A solver's error is smooth at such steps, and yet no part of the function that is meant.
-        """
-        odd, even = self.compare.odd, self.compare.even
-        wide = (even.magnitude * ~self._fine).max(axis=1, keepdims=True)
-        dwarfed = self._fine & (wide > _ROUGH * odd.magnitude)
-        return np.asarray(dwarfed & (not self._data.centre.random))
-
-    def _surges(self) -> Mask:
-        """Return where noise sets in. On smooth paths with common random numbers it never does."""
-        compare = self.compare
-        surges = self._shown > CLEAR * compare.ratio * compare.below(self._shown)
-        surges &= self._departure < _ROUGH * self._shown
-        return np.asarray(
-            surges & (scatter.tied_rows(self._data) | (not self._data.centre.coupled))
-        )
-
-    def _explained(self, events: Mask, wiggle: Mask) -> Mask:
+    def _explained(self, events: Mask) -> Mask:
         """Return the steps whose noise explains their own departure and all narrower ones."""
         data, odd, even = self._data, self.compare.odd, self.compare.even
         rough = np.logical_or.accumulate(events, axis=1) & (CLEAR * self._scatter > self.noise)
@@ -196,13 +146,12 @@ class Smoothness:
         # steps beyond must show a trend.
         wave = events & (data.centre.noisy | (self._steps > _EXPECTED * self._likely))
         wave &= ~scatter.tied_rows(data) | (self._steps > _HORIZON * self._likely)
-        wave |= wiggle
-        explained &= ~(np.logical_or.accumulate(wiggle, axis=1) & self._fine)
         trend = odd.residual + self.noise * odd.error < _HOLDS * odd.magnitude
         trend |= even.residual + (self.noise + self._drift) * even.error < _HOLDS * even.magnitude
         # A wave also passes for noise that grows with the step: beyond the likely scale, or after a
         # clear change at a step that is far narrower than expected.
-        changed = self.compare.below(self._doubted & (self._change > CLEAR * self._shown))
+        early = data.steps < _SURPRISING * self._likely
+        changed = self.compare.below(early & (self._change > CLEAR * self._shown))
         beyond = np.logical_or.accumulate(changed, axis=1) | (data.steps > self._likely)
         swollen = data.centre.noisy & (self._shown**2 > _SWOLLEN**2 * data.centre_variance)
         doubted = np.logical_or.accumulate(wave, axis=1) | (swollen & beyond)

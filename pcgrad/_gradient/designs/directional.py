@@ -126,9 +126,8 @@ def _search(calibrator: Calibrator, allowance: int | None, to_bend: bool) -> Rou
 
 def remarkable(calibrator: Calibrator, analysis: Analysis) -> Array:
     """Return the `Findings` of each row, in steps."""
-    # A function that draws random numbers may need more calls than a pilot's to show them.
-    early = calibrator.account.drew and calibrator.account.piloting
-    checked = any(centre.repeated for centre in calibrator.centre.outputs) and not early
+    checked = any(centre.repeated for centre in calibrator.centre.outputs)
+    checked &= not calibrator.account.drew
     seen, steady = analysis.smoothness, not analysis.data.centre.random
     breaks = np.minimum(seen.first_break, analysis.noise.top[:, 0])
     floors = np.array([direction.floor or np.inf for direction in analysis.directions])
