@@ -127,6 +127,7 @@ class Ladder:
         self._least = max(
             line.subspace.least**self._root, _DEEPEST * min(line.guesses) ** self._root
         )
+        self._likely = _TOP * line.guesses[0] ** self._root
         self._plausible = _TOP * max(line.guesses) ** self._root
         self._values: dict[float, Array] = {}
         self._strides, self._repeats, self._asked = {-1: 1, 1: 1}, 0, 0
@@ -214,17 +215,18 @@ class Ladder:
         return groups
 
     def _next_steps(self, groups: list[_Group]) -> Array:
-        """Return the first rungs; then go down, go up, fill gaps and count pieces, in turn."""
+        """Return the first rungs; then go up, go down, fill gaps and count pieces, in turn."""
         if not self._values:
-            top = max(_TOP * self._line.guesses[0] ** self._root, self._least * RUNG**_FIRST_RUNGS)
+            top = _TOP * self._line.first_scale**self._root
+            top = max(top, self._least * RUNG**_FIRST_RUNGS)
             count = min(max(int(_BLIND_SHARE * self._pairs), WINDOW + 1), _FIRST_RUNGS)
             return self._block(min(top, self._most) * RUNG, -1, count)
         tried = np.array(sorted(self._values))
-        if tried[0] > RUNG * self._least and (not groups or any(map(self._goes_down, groups))):
-            return self._extension(tried[0], -1, self._least)
         height = min(max((self._heights(group).max() for group in groups), default=0), self._most)
         if height > RUNG * tried[-1]:
             return self._extension(tried[-1], 1, height)
+        if tried[0] > RUNG * self._least and (not groups or any(map(self._goes_down, groups))):
+            return self._extension(tried[0], -1, self._least)
         for group in groups:
             found, piece = above_tread(group.windows, group.piece)
             # A break in a function that is rough anyway is looked into only on an ample budget.
@@ -257,7 +259,10 @@ class Ladder:
         tread = np.where(piece.flat & (piece.stop > 0), _PAST_TREAD * piece.wall, 0)
         gaining = is_top & ~piece.flat & (clarity < _ENOUGH)
         gain = gaining * found.steps[-1] * RUNG * _ENOUGH / np.maximum(clarity, 1)
-        return np.asarray(np.max([blind, tread, gain], axis=0) * at(piece.best, found.exact))
+        exact = np.max([blind, tread, gain], axis=0) * at(piece.best, found.exact)
+        # Only a bend ends the climb to the likely scale. A wall may be the first of many.
+        unbent = (piece.stop == 0) | (np.isfinite(piece.wall) & at(piece.best, found.exact))
+        return np.asarray(np.maximum(exact, unbent * self._likely))
 
     def _extension(self, end: float, way: int, limit: float) -> Array:
         """Return a block of rungs beyond `end`, spaced no wider than it takes to `limit`."""

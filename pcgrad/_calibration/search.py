@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.inference.differences import WELL_SAMPLED
-from pcgrad._calibration.inference.smoothness import FAR
 from pcgrad._calibration.samples.direction import Direction
 
 # Neighbouring steps are this far apart near a plausible scale, and twice as far elsewhere.
@@ -56,10 +55,7 @@ class Search:
 
     def first(self, direction: Direction, allowance: int) -> list[Wish]:
         """Return the first round: steps that are dense at the top, and sparser below."""
-        likely, second = direction.guesses
-        # A large x may be a date, and steps of its size absurd. They come only if nothing bends.
-        scale = likely if likely < FAR * second else 2 * _RATIO * second
-        steps, ratio = [min(_FIRST * scale, direction.most)], _RATIO
+        steps, ratio = [min(_FIRST * direction.first_scale, direction.most)], _RATIO
         count = min(max(allowance // _PAIRS_PER_STEP, 2), _MOST_STEPS)
         while len(steps) < count and steps[-1] > direction.subspace.least:
             steps.append(steps[-1] / ratio)

@@ -12,9 +12,9 @@ from pcgrad._calibration.inference.departures import APART
 from pcgrad._calibration.inference.differences import Differences
 from pcgrad._calibration.inference.noise import NoiseLaw, fit_noise
 from pcgrad._calibration.inference.scatter import tied_rows
-from pcgrad._calibration.inference.smoothness import CLEAR, FAR, Smoothness
+from pcgrad._calibration.inference.smoothness import CLEAR, Smoothness
 from pcgrad._calibration.model.posterior import Observations, Posterior, Slopes
-from pcgrad._calibration.samples.direction import GRID_RATIO, Direction
+from pcgrad._calibration.samples.direction import FAR, GRID_RATIO, Direction
 from pcgrad._typing import Array, Mask
 
 # Candidates for the next step, as multiples of the widest that is fitted.

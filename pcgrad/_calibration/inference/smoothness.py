@@ -13,6 +13,7 @@ import numpy as np
 from pcgrad._calibration.inference import scatter
 from pcgrad._calibration.inference.departures import Comparison
 from pcgrad._calibration.inference.differences import Differences
+from pcgrad._calibration.samples.direction import FAR
 from pcgrad._typing import Array, Mask
 
 # A departure or a change is clear from this many standard errors. The noise may rest on one or two
@@ -37,7 +38,7 @@ _SWOLLEN = 2.0
 FIT_BEYOND = 12.0
 # Steps beyond this many times the plausible scale might be leaping over a faint feature. They count
 # once this many pairs near it have shown none, or if nothing shows within this many times it.
-_HORIZON, _CLEARING_PAIRS, FAR = 2.0, 24, 100.0
+_HORIZON, _CLEARING_PAIRS = 2.0, 24
 
 
 class Smoothness:

@@ -25,6 +25,10 @@ _JITTER = 0.17
 # Two pairs cannot tell scatter from a trend in the step. So a step's first two lie this close, or
 # coincide if the function is random.
 _TWIN_GAP = 0.005
+# Two scales are far apart from this ratio on.
+FAR = 100.0
+# Where x is far above 1, the first steps are those for this scale. They are then about 1.
+_DATE_SCALE = 8.0
 # Its multiples, modulo 1, spread any number of pairs evenly and never repeat.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -108,6 +112,12 @@ class Direction:
             twin._start_afresh()
             known.append(twin)
         return known
+
+    @property
+    def first_scale(self) -> float:
+        """The scale to start from. A large x may be a date, and steps of its size absurd."""
+        likely, second = self.guesses
+        return likely if likely < FAR * second else _DATE_SCALE * second
 
     @property
     def spent(self) -> int:
