@@ -32,6 +32,8 @@ class Account:
     # Whether some call has used its rng, and whether a repeated call has differed.
     drew: bool = False
     noisy: bool = False
+    # Whether calls at one point have differed, were it only between the pairs that `crn` couples.
+    varied: bool = False
 
     @property
     def left(self) -> float:

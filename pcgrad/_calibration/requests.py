@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable
 from typing import TypeAlias, TypeVar
 
-from pcgrad._typing import Array
+import numpy as np
+
+from pcgrad._typing import Array, Indices
 
 
 class Request(ABC):
@@ -24,6 +26,8 @@ class Request(ABC):
     elastic = False
     # The calls behind each pair. They are more where its two values are sums over a stencil.
     calls = 2
+    # Whether the order of their calls is random already.
+    shuffled = False
 
     def __init__(self, pairs: int) -> None:
         self.pairs = pairs
@@ -36,8 +40,26 @@ class Request(ABC):
     def record(self, start: int, values: Array) -> None:
         """Take the values from pair `start` on: (pairs, calls, outputs), with NaN for failures."""
 
+    def call_order(self, rng: np.random.Generator) -> Indices:
+        """Return 1 for the pairs whose calls go in order, and -1 for those that go in reverse.
+
+        One of every two is reversed, so a drift cancels. Which one is random, so a disturbance with
+        a period is plain noise.
+        """
+        if self.shuffled:
+            return np.ones(self.pairs, dtype=np.intp)
+        firsts = 2 * rng.integers(2, size=(self.pairs + 1) // 2) - 1
+        return np.outer(firsts, [1, -1]).ravel()[: self.pairs]
+
     def note_error(self, error: BaseException) -> None:  # noqa: B027
         """Take an exception that must be raised unless an edge of the domain explains it."""
+
+
+def reordered(rows: Array, order: Indices) -> Array:
+    """Return points or values with each pair's rows in its `order`. Doing so twice undoes it."""
+    pairs = rows.reshape(len(order), -1, rows.shape[1]).copy()
+    pairs[order < 0] = pairs[order < 0, ::-1]
+    return pairs.reshape(rows.shape)
 
 
 _Answer = TypeVar("_Answer")

@@ -19,6 +19,7 @@ from pcgrad._evaluation import seeded_journal
 from pcgrad._gradient.estimation import Estimation
 from pcgrad._gradient.estimator import PCGradientEstimator
 from pcgrad._gradient.points import Points
+from pcgrad._gradient.schedule import awaits_rare_events
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import (
     as_point,
@@ -146,7 +147,8 @@ def check_gradient(
         estimation = Estimation(params | {"budget": calls}, points, claim)
         estimation.use, estimation.said, estimation.identity = number, said, identity
         estimation.function.outputs.names = names
-        measured, identity = estimation.finish(estimation.start()), estimation.identity
+        runs = estimation.start()
+        measured, identity = estimation.finish(runs), estimation.identity
         nfev += measured.nfev
         # Half of alpha goes to the last look, a quarter to the one before, and so on.
         alpha = _ALPHA / 2 ** (len(looks) - number)
@@ -155,7 +157,8 @@ def check_gradient(
             (_VERDICTS.index(tolerance.verdict(e, s)), _ratio(e.value, s.value)) for e, s in lengths
         ]
         worst = max(outputs, key=ranks.__getitem__)
-        if (verdict := _VERDICTS[ranks[worst][0]]) != "inconclusive":
+        verdict = _VERDICTS[ranks[worst][0]]
+        if verdict != "inconclusive" and not any(map(awaits_rare_events, runs.values())):
             break
     error, size = lengths[worst]
     budgets = [

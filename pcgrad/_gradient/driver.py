@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pcgrad._calibration.account import Account, settle, whole_pairs
-from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
+from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds, reordered
 from pcgrad._calibration.samples.region import Region
 from pcgrad._evaluation import ANY_ERROR, DOMAIN_ERROR, Batch, Evaluator
 from pcgrad._gradient.designs.interface import Sampler
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Indices
 
 # A batch holds at most this many calls and about this many coordinates, 32 MB of them: large
 # enough to hide a dispatch, and small enough to stay in memory several times over.
@@ -52,11 +52,12 @@ class PointRun:
 
 
 class Phase(NamedTuple):
-    """A run's rounds still to come, and the source of its calls' seeds."""
+    """A run's rounds still to come, and the sources of its calls' seeds and of their order."""
 
     run: PointRun
     rounds: Rounds
     streams: np.random.PCG64
+    rng: np.random.Generator
 
 
 class _Piece(NamedTuple):
@@ -64,6 +65,8 @@ class _Piece(NamedTuple):
     request: Request
     start: int
     stop: int
+    # That of the calls in all of the request's pairs.
+    order: Indices
 
 
 def drive(
@@ -76,7 +79,11 @@ def drive(
         phases = [phase for phase, _ in asked]
         settle([(phase.run.account, requests) for phase, requests in asked])
         size = 2 * whole_pairs(max((phase.run.account.batch_size for phase in phases), default=1))
-        pieces = [_Piece(phase, r, 0, r.pairs) for phase, requests in asked for r in requests]
+        pieces = [
+            _Piece(phase, request, 0, request.pairs, request.call_order(phase.rng))
+            for phase, requests in asked
+            for request in requests
+        ]
         for group in _groups(pieces, evaluate.function.vectorized):
             for batch in _batches(group, limit + -limit % size):
                 _evaluate(batch, evaluate)
@@ -96,13 +103,13 @@ def _groups(pieces: list[_Piece], vectorized: bool) -> list[list[_Piece]]:
 def _batches(pieces: Iterable[_Piece], limit: int) -> Iterator[list[_Piece]]:
     batch: list[_Piece] = []
     room = limit
-    for phase, request, start, stop in pieces:
+    for phase, request, start, stop, order in pieces:
         while start < stop:
             if room < request.calls:
                 yield batch
                 batch, room = [], limit
             pairs = min(stop - start, room // request.calls)
-            batch.append(_Piece(phase, request, start, start + pairs))
+            batch.append(_Piece(phase, request, start, start + pairs, order))
             start, room = start + pairs, room - pairs * request.calls
     if batch:
         yield batch
@@ -123,7 +130,9 @@ def _evaluate(pieces: list[_Piece], evaluate: Evaluator) -> None:
 
 
 def _lay_out(pieces: list[_Piece], crn: bool, apart: bool) -> Batch:
-    blocks = [piece.request.points(piece.start, piece.stop) for piece in pieces]
+    blocks = [
+        reordered(p.request.points(p.start, p.stop), p.order[p.start : p.stop]) for p in pieces
+    ]
     rows, pairs = [len(block) for block in blocks], [p.stop - p.start for p in pieces]
     streams = None
     if crn:
@@ -147,7 +156,7 @@ def _record(pieces: list[_Piece], batch: Batch, apart: bool, skipping: bool) -> 
     # Whose probe raised in a shared call is not known. They are asked for again, one by one.
     doubtful = len(pieces) > 1 and any(piece.request.probing for piece in pieces)
     failed, end = np.isnan(batch.values) & batch.ended[:, None], 0
-    for phase, request, start, stop in pieces:
+    for phase, request, start, stop, order in pieces:
         rows, run = slice(end, end := end + (stop - start) * request.calls), phase.run
         calls, faults, losses = int(np.count_nonzero(batch.ended[rows])), 0, 0
         if failed[rows].any():
@@ -158,7 +167,8 @@ def _record(pieces: list[_Piece], batch: Batch, apart: bool, skipping: bool) -> 
         run.nfev, run.n_failed = run.nfev + calls, run.n_failed + faults
         if raised and doubtful and not apart:
             continue
-        request.record(start, batch.values[rows].reshape(stop - start, request.calls, -1))
+        values = reordered(batch.values[rows], order[start:stop])
+        request.record(start, values.reshape(stop - start, request.calls, -1))
         if batch.error is not None and raised and not skipping:
             request.note_error(batch.error)
         if not request.probing:

@@ -174,7 +174,7 @@ class Estimation:
             advance("deploy", runs)
             result = self._result(everything)
         report(everything, outputs, self.said)
-        report_shortfall(result, self._budget)
+        report_shortfall(result, everything, self._budget)
         return result
 
     def _result(self, runs: Sequence[PointRun]) -> Any:
@@ -234,8 +234,9 @@ class Estimation:
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
         number = _PHASES.index(phase) + len(_PHASES) * self.use
         root = seed_sequence([self._entropy, number, key[1]], key[0])
-        directions, streams = map(np.random.PCG64, root.spawn(2))
-        return Phase(run, self._rounds(phase, run, np.random.Generator(directions)), streams)
+        directions, streams, order = map(np.random.PCG64, root.spawn(3))
+        rounds = self._rounds(phase, run, np.random.Generator(directions))
+        return Phase(run, rounds, streams, np.random.Generator(order))
 
     def _rounds(self, phase: str, run: PointRun, rng: np.random.Generator) -> Rounds:
         run.account.piloting = phase == "pilot"

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcgrad._evaluation import Outputs
 from pcgrad._gradient.driver import PointRun
+from pcgrad._gradient.schedule import hides_its_noise
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
 
@@ -58,8 +59,14 @@ def report(runs: Sequence[PointRun], outputs: Outputs, said: set[str]) -> None:
         warn(" ".join(news.values()))
 
 
-def report_shortfall(result: Any, budget: int) -> None:
-    """Warn if a result has missed its tolerance."""
+def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int) -> None:
+    """Warn if a result has missed its tolerance, or met it without any noise."""
+    if result.converged and (calls := [run.nfev for run in runs if hides_its_noise(run)]):
+        warn(
+            f"func draws from rng, but showed no noise in {min(calls):,} calls. The tolerance is "
+            "met only if no rarer event matters. If one may, leave rtol and atol out and raise "
+            "budget."
+        )
     if result.converged is False:
         cure = "No budget would meet it: it is below the round-off, or a derivative is zero."
         if result.required_budget is not None:

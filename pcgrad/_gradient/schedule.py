@@ -34,6 +34,8 @@ _AIM, _STAGE_RANGE = 0.5, (0.1, 2.0)
 _OUTGROWN = 4.0
 # A half-width of this many tolerances is as good as out of reach.
 _HOPELESS = 1e8
+# So many calls show any event that strikes three times in 10,000, at odds of 19 to 1.
+_CALLS_FOR_RARE_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,22 @@ class Goal:
         )
 
 
+def hides_its_noise(run: PointRun) -> bool:
+    """Return whether func draws random numbers that have had no effect yet, as with rare events."""
+    if not run.account.drew or run.account.varied:
+        return False
+    found = run.design.estimate()
+    largest = np.nanmax(np.abs(found.gradient), initial=0)
+    return not (largest and np.any(found.stderr > largest / _HOPELESS))
+
+
+def awaits_rare_events(run: PointRun) -> bool:
+    """Return whether a run must go on, whatever its errors say."""
+    if not hides_its_noise(run):
+        return False
+    return run.nfev < _CALLS_FOR_RARE_EVENTS or not np.any(abs(run.design.estimate().gradient) > 0)
+
+
 def rough_budget(calls: float) -> int | None:
     """Return a forecast of `calls` to the two digits that it deserves, or None if there is none."""
     return int(float(f"{calls:.2g}")) if 0 < calls < math.inf else None
@@ -98,9 +116,12 @@ def pursue(
     while (left := int(account.left) // 2) and account.spent > before:
         design, before = run.design, account.spent
         try:
-            growth = goal.growth(design.estimate())
+            growth = None if awaits_rare_events(run) else goal.growth(design.estimate())
         except NoUsablePairs:
-            yield from design.stage(Stage(min(max(design.left, before // 2), left), 1), rng)
+            growth = None
+        if growth is None:
+            pairs = min(max(design.left, before // 2), left, _LARGEST_STAGE)
+            yield from design.stage(Stage(pairs, 1), rng)
             continue
         if not (missing := design.missing_pairs(growth)):
             return

@@ -88,6 +88,7 @@ class Centre:
             own.odd_count += count
             own.odd_squares += squares
             own.random |= own.odd_squares > 0 or own.even.squares > 0
+            self.region.account.varied |= own.odd_squares > 0 or own.even.squares > 0
             self.region.account.noisy |= own.odd_squares > 0
 
     def request(self, pairs: int) -> list[Request]:

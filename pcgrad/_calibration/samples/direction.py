@@ -90,6 +90,8 @@ class Direction:
     def _start_afresh(self) -> None:
         # The narrowest step that lies outside the function's domain, and whether a pair has failed.
         self.edge, self.has_failed = math.inf, False
+        # An edge that has excused an exception never moves out again.
+        self.raised = math.inf
         # The sums at every step with an outcome: narrowest first, and by cell.
         self.tried: list[StepSums] = []
         self._sums: dict[int, StepSums] = {}
@@ -215,14 +217,14 @@ class Direction:
 
 
 class _Pairs(Request):
-    """Pairs around one step. They alternate in which side is called first, so drift cancels."""
+    """Pairs around one step."""
 
     finds_edges = elastic = True
 
     def __init__(self, direction: Direction, cell: int, pairs: int) -> None:
         super().__init__(pairs)
         self._direction, self._cell, self.calls = direction, cell, direction.subspace.calls
-        self._awaited: dict[int, tuple[Array, slice]] = {}
+        self._awaited: dict[int, Array] = {}
 
     def points(self, start: int, stop: int) -> Array:
         direction, line = self._direction, self._direction._line
@@ -232,16 +234,11 @@ class _Pairs(Request):
         if first == 0 and self.pairs == 2 == len(steps):
             random = all(centre.random for centre in direction.centre.outputs)
             steps[1] = direction.subspace.clip(steps[0] * (1 - (0 if random else _TWIN_GAP)))
-        turned = slice((first + 1) % 2, None, 2)
-        self._awaited[start] = steps, turned
-        moves = steps[:, None] * direction.signs
-        moves[turned] *= -1
-        return direction.subspace.pairs(moves)
+        self._awaited[start] = steps
+        return direction.subspace.pairs(steps[:, None] * direction.signs)
 
     def record(self, start: int, values: Array) -> None:
-        (steps, turned), straight = self._awaited.pop(start), values.copy()
-        straight[turned] = values[turned, ::-1]
-        self._direction.add(self._cell, steps, straight)
+        self._direction.add(self._cell, self._awaited.pop(start), values)
 
     def note_error(self, error: BaseException) -> None:
         self._direction.note_error(self._cell, error)

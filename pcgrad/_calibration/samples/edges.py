@@ -35,14 +35,16 @@ def mark_edge(direction: Direction) -> None:
     starts = np.array([*(sums.failed > 0 for sums in steps), True])
     rises = failed_beyond * worked >= failed * worked_beyond
     best = int(np.argmax(np.where(starts & rises, evidence, -np.inf)))
-    direction.edge = steps[best].step if best < len(steps) else math.inf
+    direction.edge = min(steps[best].step if best < len(steps) else math.inf, direction.raised)
     for sums in reversed(steps):
         if sums.error is not None:
             # A bug that strikes once must not pass for an edge.
             lone = failed[-1] == 1 and not isinstance(sums.error, DOMAIN_ERRORS)
             if lone or direction.edge > _BLUR * sums.step:
                 raise sums.error
+            direction.raised = min(direction.raised, sums.step)
             direction.edge = min(direction.edge, sums.step)
+            sums.error = None
 
 
 def working_side(direction: Direction) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from pcgrad._calibration.requests import Request
 from pcgrad._calibration.samples.direction import jittered
 from pcgrad._calibration.samples.region import Subspace
-from pcgrad._calibration.signs import SignBlock, order_at_least, order_at_most, random_signs
+from pcgrad._calibration.signs import SignBlock, order_at_least, order_at_most
 from pcgrad._typing import Array
 
 # Blocks grow to this order, so that large budgets need few of them.
@@ -58,9 +58,7 @@ class Blocks:
         self._solvable &= pairs >= order
         self._rows += blocks * order
         return [
-            _BlockRequest(
-                self, SignBlock.draw(order, dim, rng), min(order, pairs), random_signs(order, rng)
-            )
+            _BlockRequest(self, SignBlock.draw(order, dim, rng), min(order, pairs))
             for _ in range(blocks)
         ]
 
@@ -100,11 +98,9 @@ class Blocks:
 
 
 class _BlockRequest(Request):
-    def __init__(self, blocks: Blocks, block: SignBlock, pairs: int, turns: Array) -> None:
+    def __init__(self, blocks: Blocks, block: SignBlock, pairs: int) -> None:
         super().__init__(pairs)
         self._blocks, self._block = blocks, block
-        # A row and its negative serve alike. Random turns keep drift apart from the gradient.
-        self._turns = turns
         self._first = blocks.asked
         blocks.asked += pairs
         self._awaited: dict[int, tuple[Array, Array]] = {}
@@ -112,7 +108,6 @@ class _BlockRequest(Request):
     def points(self, start: int, stop: int) -> Array:
         blocks, signs = self._blocks, self._block.rows(start, stop)
         steps = jittered(blocks.step, blocks.subspace, self._first + start, self._first + stop)
-        steps *= self._turns[start:stop]
         self._awaited[start] = signs, steps
         return blocks.subspace.pairs(signs * steps[:, None])
 

@@ -96,6 +96,7 @@ class _Pairs(Request):
     def __init__(self, sample: Sample, pairs: int) -> None:
         super().__init__(pairs)
         self._sample, self._first = sample, sample.made
+        self.shuffled = len(sample.subspace.index) > 1
 
     def points(self, start: int, stop: int) -> Array:
         signs = self._sample.signs(self._first + start, self._first + stop)

@@ -111,12 +111,9 @@ class Stencil(Subspace):
         return len(self.weights)
 
     def pairs(self, moves: Array) -> Array:
-        """Return the calls for each u in `moves`, in reverse if it is negative."""
-        offsets = np.where(moves[..., None] > 0, self.offsets, self.offsets[::-1])
+        """Return the calls for each u in `moves`."""
         points = np.tile(self.around.x, (len(moves) * self.calls, 1))
-        points[:, self.moved] += (offsets * np.sqrt(np.abs(moves))[..., None]).reshape(
-            len(points), -1
-        )
+        points[:, self.moved] += (self.offsets * np.sqrt(moves)[..., None]).reshape(len(points), -1)
         return self.around.box.clip(points)
 
     def ends(self, values: Array) -> tuple[Array, Array]:

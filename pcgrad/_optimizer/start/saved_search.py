@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from pcgrad._calibration.account import Account, settle
-from pcgrad._calibration.requests import Request
+from pcgrad._calibration.requests import Request, reordered
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.start.first_probes import Start
 from pcgrad._optimizer.start.scale_search import search
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Indices
 
 
 @dataclass
@@ -65,11 +65,11 @@ class _Running:
     """The generator, with its requests cut into batches. A pickle leaves it out."""
 
     def __init__(self, problem: Problem, saved: Replay) -> None:
-        rng = np.random.default_rng(saved.seed)
+        rng, self._rng = (np.random.default_rng(seed) for seed in (saved.seed, [saved.seed, 1]))
         self._account = Account(saved.calls, batch_size=saved.batch_size)
         self._rounds = search(problem, saved.origin, saved.pairs, self._account, rng)
         self._problem, self._origin = problem, saved.origin
-        self._waiting: deque[tuple[Request, int, int]] = deque()
+        self._waiting: deque[tuple[Request, int, Indices]] = deque()
         self.result: Start | None = None
         self.batches = 0
         self._prepare()
@@ -80,9 +80,9 @@ class _Running:
     def tell(self, values: Array) -> None:
         # It is counted first, so that a search that was interrupted here is rebuilt.
         self.batches += 1
-        for request, first, last in self._pieces:
-            own, values = values[: last - first], values[last - first :]
-            request.record(first, own[..., None])
+        for request, first, order in self._pieces:
+            own, values = values[: len(order)], values[len(order) :]
+            request.record(first, reordered(own.reshape(-1, 1), order).reshape(-1, 2, 1))
         self._prepare()
 
     def _prepare(self) -> None:
@@ -91,15 +91,15 @@ class _Running:
             while not self._waiting:
                 settle([(self._account, requests := next(self._rounds))])
                 for request in requests:
-                    ends = [*range(0, request.pairs, most), request.pairs]
-                    self._waiting += zip([request] * len(ends), ends, ends[1:], strict=False)
+                    order, firsts = request.call_order(self._rng), range(0, request.pairs, most)
+                    self._waiting += [(request, k, order[k : k + most]) for k in firsts]
         except StopIteration as stop:
             self.result = stop.value
             return
         self._pieces = []
-        while self._waiting and (room := room - self._waiting[0][2] + self._waiting[0][1]) >= 0:
+        while self._waiting and (room := room - len(self._waiting[0][2])) >= 0:
             self._pieces.append(self._waiting.popleft())
-        blocks = [request.points(first, last) for request, first, last in self._pieces]
+        blocks = [reordered(r.points(k, k + len(order)), order) for r, k, order in self._pieces]
         problem = self._problem
         self.points = problem.box.clip(np.concatenate(blocks))
         if problem.confined:
