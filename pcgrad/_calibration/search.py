@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from pcgrad._calibration.inference.analysis import Analysis
 from pcgrad._calibration.inference.differences import WELL_SAMPLED
+from pcgrad._calibration.inference.smoothness import CLEARING_PAIRS
 from pcgrad._calibration.samples.direction import Direction
 
 # Neighbouring steps are this far apart near a plausible scale, and twice as far elsewhere.
@@ -81,6 +82,8 @@ class Search:
             ]
             if telling := [wish for wish in telling if wish.is_new]:
                 return telling
+        if step := seen.unchecked[row]:
+            climb.append(Wish(direction, step, CLEARING_PAIRS))
         return self._wishes(direction, _fill(analysis, row)) + climb
 
     def _wishes(self, direction: Direction, steps: list[float]) -> list[Wish]:

@@ -217,10 +217,12 @@ def above_tread(found: Windows, piece: Piece) -> tuple[Windows, Piece]:
 def roughness(found: Windows, piece: Piece) -> tuple[Array, Array]:
     """Return the scatter that counts as noise, and the step from which it has set in.
 
-    Where the pieces are many that is its coarsest level, and else its finest.
+    That is its coarsest level up to the best window, or across the pieces if they are many.
     """
     top, index, scatter = found.top, found.index, found.own_scatter
-    coarse = found.is_level & (top <= piece.crowded)
+    across = (index >= piece.stop) & (top <= piece.crowded)
+    coarse = found.is_level & (across | (index <= piece.best))
+    coarse |= across & ~(across & coarse).any(axis=0)
     coarse &= SAME_LEVEL * scatter >= (scatter * (coarse & found.is_clear)).max(axis=0)
     fine = (piece.start <= index) & (index <= piece.best)
     fine &= scatter <= SAME_LEVEL * at(piece.start, scatter)

@@ -38,7 +38,7 @@ _SWOLLEN = 2.0
 FIT_BEYOND = 12.0
 # Steps beyond this many times the plausible scale might be leaping over a faint feature. They count
 # once this many pairs near it have shown none, or if nothing shows within this many times it.
-_HORIZON, _CLEARING_PAIRS = 2.0, 24
+_HORIZON, CLEARING_PAIRS = 2.0, 24
 
 
 class Smoothness:
@@ -96,6 +96,8 @@ class Smoothness:
 
         horizon = self._horizon()
         inside = (data.steps <= horizon) | compare.first
+        beyond = (self.quiet & ~inside & (self.signal > CLEAR)).any(axis=1)
+        self.unchecked = np.where(beyond, horizon[:, 0] / _HORIZON, 0)
         columns = np.arange(data.steps.shape[1])
         self.last = (columns * (self.quiet & inside)).max(axis=1)
         limit = np.minimum(FIT_BEYOND * self.at_last(data.steps), _HORIZON * horizon)
@@ -167,5 +169,5 @@ class Smoothness:
         pairs = (data.counts * (near & (data.steps > plausible / _HORIZON**2))).sum(axis=1)
         strong = (near & (self.signal > 2 * CLEAR)).any(axis=1)
         shown = np.where(self.signal > CLEAR, data.steps, np.inf).min(axis=1)
-        cleared = strong | (pairs >= _CLEARING_PAIRS) | (shown > FAR * plausible[:, 0])
+        cleared = strong | (pairs >= CLEARING_PAIRS) | (shown > FAR * plausible[:, 0])
         return np.where((cleared & np.isfinite(shown))[:, None], np.inf, horizon)
