@@ -2,10 +2,10 @@
 
 from pcgrad import plotting, theory
 from pcgrad._check import GradientCheck, check_gradient
-from pcgrad._gradient.estimator import PCGradientEstimator
-from pcgrad._gradient.hessian import PCHessianEstimator
+from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
 from pcgrad._gradient.result import GradientResult, HessianResult
-from pcgrad._optimizer import PCSPSA, PCSPSAOptimizer
+from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
+from pcgrad._optimizer.scipy_method import PCSPSA
 
 __all__ = [
     "PCSPSA",

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pcgrad._check import GradientCheck
-from pcgrad._gradient.estimator import PCGradientEstimator
+from pcgrad._gradient.estimators import PCGradientEstimator
 from pcgrad._gradient.result import GradientResult
 from pcgrad._gradient.table import Axes
 from pcgrad._typing import Array

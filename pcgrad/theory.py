@@ -18,7 +18,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcgrad._calibration.step_rule import balanced_step, difference_mse, pairs_factor
+from pcgrad._calibration.formulas import balanced_step, difference_mse, pairs_factor
 from pcgrad._typing import Array
 from pcgrad._validation import as_point, check_between, check_choice
 

@@ -1,4 +1,4 @@
-"""The calibration core: scale search, noise model, pilot and step rule.
+"""The calibration core: the ladder, the scale search, the noise, the pilot and the pooled fit.
 
-Start at `calibrator`, which runs the rest. docs/method.md has the formulas that the code cites.
+Start at `calibrator`, which runs the rest. The paper's part is in `formulas`.
 """

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
+from pcgrad._calibration.line import Line, Pairs, evenly
 from pcgrad._calibration.requests import Request, Rounds
-from pcgrad._calibration.samples.direction import Direction, Reading, evenly
 from pcgrad._calibration.windows import (
     CLEAR,
     PIECES,
@@ -71,15 +71,15 @@ _SERIES: dict[tuple[int, int], list[tuple[int, ...]]] = {
 
 
 def climb(calibrator: Calibrator, to_bend: bool = False, pairs: int | None = None) -> Rounds:
-    """Give each of the calibrator's directions a ladder, unless the function has shown noise.
+    """Give each of the calibrator's lines a ladder, unless the function has shown noise.
 
     It leaves in the calibrator those that still need pairs. With `to_bend`, the ladders also go up
     to where the function bends, if that is within its plausible scales.
     """
-    centre, lines = calibrator.centre, calibrator.directions
+    centre, lines = calibrator.centre, calibrator.lines
     if calibrator.design.delta1 is not None or centre.has_noise:
         return
-    if not centre.is_called:
+    if not (centre.even.count + centre.failed).any():
         yield from calibrator.ask([], centres=_CENTRE_PAIRS)
     pairs = calibrator.left // len(lines) if pairs is None else pairs
     ladders = growing = [Ladder(line, pairs, to_bend) for line in lines if _needs_one(line, pairs)]
@@ -93,12 +93,12 @@ def climb(calibrator: Calibrator, to_bend: bool = False, pairs: int | None = Non
     if varied and not centre.has_noise:
         for ladder in ladders:
             ladder.conclude()
-        calibrator.directions = [line for line in lines if line.is_open]
+        calibrator.lines = [line for line in lines if line.is_open]
 
 
-def _needs_one(line: Direction, pairs: int) -> bool:
+def _needs_one(line: Line, pairs: int) -> bool:
     span = (line.subspace.most / line.subspace.least) ** (1 / line.subspace.degree)
-    return pairs > WINDOW and span > RUNG**WINDOW and not (line.tried or line.centre.roughness)
+    return pairs > WINDOW and span > RUNG**WINDOW and not (line.sums.cells or line.roughness[0])
 
 
 class _Group(NamedTuple):
@@ -121,7 +121,7 @@ class Ladder:
     Its steps are distances. A stencil's line has their squares.
     """
 
-    def __init__(self, line: Direction, pairs: int, to_bend: bool) -> None:
+    def __init__(self, line: Line, pairs: int, to_bend: bool) -> None:
         self._line, self._pairs, self._to_bend = line, pairs, to_bend
         self._root = 1 / line.subspace.degree
         self._least = max(
@@ -144,7 +144,8 @@ class Ladder:
         groups = self._groups()
         doubtful = any(group.is_irregular for group in groups)
         if doubtful and self._repeats < _REPEATS and pairs > _REPEATS:
-            requests = self._line.repeat(self._odd_steps()[self._repeats] ** (1 / self._root))
+            step = self._odd_steps()[self._repeats] ** (1 / self._root)
+            requests = self._line.repeat(step, int(self._line.usable.sum(axis=1).argmax()))
             self._repeats += 1
         room = min(pairs - sum(r.pairs for r in requests), _MOST_RUNGS - self._asked)
         steps = self._next_steps(groups)[: max(room, 0)]
@@ -155,7 +156,7 @@ class Ladder:
 
     def conclude(self) -> None:
         """Give each output its reading, or else its roughness."""
-        degree, outputs = self._line.subspace.degree, self._line.outputs
+        line, degree = self._line, self._line.subspace.degree
         for group in self._groups():
             cramped = self._heights(group) > self._most
             found, piece = above_tread(group.windows, group.piece)
@@ -167,27 +168,27 @@ class Ladder:
             # Where the pairs ran out while the scatter still fell, the lowest window is the best.
             settled = (exact | (clear & (piece.best == 0))) & (piece.crowded == 0)
             noise, floors = roughness(found, piece)
-            for k, own in enumerate(outputs[column] for column in group.columns.tolist()):
-                if settled[k]:
-                    doubt, wall = error[k] + kink[k] / _HALF_WIDTH, piece.wall[k] ** degree
-                    own.reading = Reading(slope[k], doubt, curvature[k], steps[k], wall, cramped[k])
-                    continue
-                floor = max(floors[k] ** degree, _LEAST_FLOOR**degree * min(own.guesses))
-                local = slope[k] if clear[k] and piece.crowded[k] else math.nan
-                own.roughen((noise[k] * own.subspace.order / 2) ** 2, floor, local)
+            doubt = error + kink / _HALF_WIDTH
+            reading = slope, doubt, curvature, steps, piece.wall**degree, cramped
+            for known, new in zip(line.reading, reading, strict=True):
+                known[group.columns[settled]] = new[settled]
+            rough, least = group.columns[~settled], _LEAST_FLOOR**degree * min(line.guesses)
+            line.roughness[rough] = (noise[~settled] * line.subspace.order / 2) ** 2
+            line.floor[rough] = np.maximum(floors[~settled] ** degree, least)
+            line.local_slope[rough] = np.where(clear & (piece.crowded > 0), slope, np.nan)[~settled]
 
     @property
     def _centre(self) -> Array:
-        centres = self._line.centre.outputs
-        return np.array([own.even.mean if own.even.count else np.nan for own in centres])
+        even = self._line.centre.even
+        return np.where(even.count > 0, even.mean, np.nan)
 
     @property
     def _most(self) -> float:
-        return float(max(own.most for own in self._line.outputs) ** self._root)
+        return float(self._line.most.max() ** self._root)
 
     def _rungs(self) -> tuple[Array, Array]:
         """Return the steps in ascending order, and the values by rung, call and output."""
-        steps, outputs = sorted(self._values), len(self._line.outputs)
+        steps, outputs = sorted(self._values), self._line.centre.outputs
         shape = self._line.subspace.calls, outputs
         return np.array(steps), np.array([np.broadcast_to(self._values[s], shape) for s in steps])
 
@@ -202,8 +203,7 @@ class Ladder:
         parts = [(ahead - behind) / line.subspace.order, even][: len(series)]
         sizes = np.abs(values).max(axis=1)
         rounding = np.ptp(values, axis=1) * (line.offset / steps[:, None])
-        edges = np.array([own.edge for own in line.outputs]) ** self._root
-        worked = np.isfinite(sizes) & (steps[:, None] < edges)
+        worked = np.isfinite(sizes) & (steps[:, None] < line.edge**self._root)
         groups, deepest = [], steps[0] < RUNG**_WIDEST_STRIDE * self._least
         for rows in np.unique(worked, axis=1).T:
             if rows.sum() >= WINDOW:
@@ -308,23 +308,18 @@ def _even_steps(crowded: Array, tried: Array) -> Array:
     return np.asarray(steps[np.abs(steps[:, None] - tried).min(axis=1) > gap / 2] if gap else [])
 
 
-class _Rung(Request):
+class _Rung(Pairs):
     """One pair at exactly `step`, whose values are also kept in `values`."""
 
-    finds_edges = True
+    elastic = False
 
-    def __init__(self, line: Direction, step: float, values: dict[float, Array]) -> None:
-        super().__init__(1)
-        self._line, self._step, self._values = line, step, values
-        self._steps, self.calls = np.array([step**line.subspace.degree]), line.subspace.calls
-        self._cell, self.probing = line.reserve(self._steps[0], 1)
-
-    def points(self, start: int, stop: int) -> Array:
-        return self._line.subspace.pairs(self._steps[:, None] * self._line.signs)
+    def __init__(self, line: Line, step: float, values: dict[float, Array]) -> None:
+        super().__init__(line, step**line.subspace.degree, 1)
+        self._step, self._values = step, values
 
     def record(self, start: int, values: Array) -> None:
-        self._line.add(self._cell, self._steps, values)
+        super().record(start, values)
         self._values[self._step] = values[0].copy()
 
-    def note_error(self, error: BaseException) -> None:
-        self._line.note_error(self._cell, error)
+    def _next_steps(self, count: int) -> Array:
+        return np.array([self._step**self._line.subspace.degree])

@@ -15,10 +15,11 @@ from pcgrad._calibration.calibrator import LEAST_PAIRS
 from pcgrad._calibration.signs import random_signs
 from pcgrad._check.claim import Claim, Tolerance
 from pcgrad._check.result import GradientCheck
-from pcgrad._evaluation import seeded_journal
-from pcgrad._gradient.estimation import Estimation
-from pcgrad._gradient.estimator import PCGradientEstimator
-from pcgrad._gradient.points import Points
+from pcgrad._evaluation.journal import seeded_journal
+from pcgrad._evaluation.outputs import Outputs
+from pcgrad._gradient.estimators import PCGradientEstimator
+from pcgrad._gradient.result import Points
+from pcgrad._gradient.run import Earlier, Estimation
 from pcgrad._gradient.schedule import awaits_rare_events
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import (
@@ -142,13 +143,12 @@ def check_gradient(
     gradient, names = _read_gradient(grad, points, args, tolerance)
     claim = Claim(gradient, scale, signs, free)
     looks, outputs = _look_budgets(budget, claim.claimed.shape[1]), range(len(gradient))
-    nfev, said, identity = 0, set[str](), None
+    fixed = f"grad has {len(gradient)} row(s), and needs one for each output."
+    nfev, earlier = 0, Earlier(outputs=Outputs(len(gradient), names, fixed))
     for number, calls in enumerate(looks):
-        estimation = Estimation(params | {"budget": calls}, points, claim)
-        estimation.use, estimation.said, estimation.identity = number, said, identity
-        estimation.function.outputs.names = names
-        runs = estimation.start()
-        measured, identity = estimation.finish(runs), estimation.identity
+        earlier.use = number
+        estimation = Estimation(params | {"budget": calls}, points, earlier, claim.plan)
+        measured = estimation.finish(runs := estimation.start())
         nfev += measured.nfev
         # Half of alpha goes to the last look, a quarter to the one before, and so on.
         alpha = _ALPHA / 2 ** (len(looks) - number)

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from pcgrad._calibration.samples.region import Region
-from pcgrad._calibration.step_rule import pairs_factor
+from pcgrad._calibration.calibrator import Calibrator
+from pcgrad._calibration.formulas import pairs_factor
+from pcgrad._calibration.limits import StepLimits, Subspace
+from pcgrad._calibration.line import Line
+from pcgrad._calibration.sums import Centre
 from pcgrad._check import norm
-from pcgrad._check.directions import along
 from pcgrad._check.norm import Length
-from pcgrad._evaluation import Outputs
-from pcgrad._gradient.designs.interface import Sampler
-from pcgrad._gradient.designs.plan import Choices, plan
-from pcgrad._gradient.estimation import Gradient
+from pcgrad._gradient.coordinate import Directional
+from pcgrad._gradient.plan import NO_ROOM, Choices, Plan, plan
 from pcgrad._gradient.result import GradientResult
 from pcgrad._gradient.schedule import rough_budget
 from pcgrad._typing import Array, Indices, Mask
@@ -71,7 +71,7 @@ class Tolerance:
         return rough_budget(calls)
 
 
-class Claim(Gradient):
+class Claim:
     """A gradient to test in each coordinate or, given `signs`, along those rows times `scale`.
 
     It has a row for each output. Only the `free` coordinates count.
@@ -84,15 +84,21 @@ class Claim(Gradient):
         self.claimed = gradient if signs is None else (scale * gradient) @ signs.T
         self._weights = scale if signs is None else np.ones(len(signs))
 
-    def outputs(self) -> Outputs:
-        count = len(self.claimed)
-        return Outputs(count, fixed=f"grad has {count} row(s), and needs one for each output.")
-
-    def plan(self, region: Region, choices: Choices) -> Sampler:
+    def plan(self, limits: StepLimits, choices: Choices) -> Plan:
         """Return the procedure that measures what is `claimed`."""
         if self._signs is None:
-            return plan(region, choices)
-        return along(region, self._signs, self._scale, choices.budget // 2, choices.pilot)
+            return plan(limits, choices)
+        free, scale = limits.free, self._scale
+        # A pair is central in every coordinate or in none, so one near a bound decides for all.
+        side = limits.sides(NO_ROOM * np.median(limits.guesses[0] / scale) * scale)[free]
+        subspace = Subspace(
+            limits, free, scale[free], limits.open_side[free] if side.any() else side
+        )
+        centre = Centre(limits)
+        lines = [Line(centre, subspace, row[free]) for row in self._signs]
+        return Plan(
+            [Directional(Calibrator(lines, choices.budget // 2, choices.pilot))], len(lines)
+        )
 
     def compare(self, measured: GradientResult, output: int, alpha: float) -> tuple[Length, Length]:
         """Return the lengths of the claim's error and of the true gradient, for one output."""

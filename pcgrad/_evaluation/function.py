@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import copy
+import functools
+import inspect
 import math
+import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import joblib
 import numpy as np
 
-from pcgrad._evaluation.binding import BY_KEYWORD, rng_place
 from pcgrad._evaluation.faults import Fault, add_note
-from pcgrad._evaluation.fingerprint import fingerprint
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._evaluation.streams import Seeds, generators, was_used
 from pcgrad._typing import Array, Indices
@@ -25,6 +27,12 @@ DOMAIN_ERROR, ANY_ERROR = 1, 2
 _SHOWN_COORDINATES = 50
 # Outputs that need no check.
 _FLOATS = (np.float64, float)
+# With one of these among its args, a function has its own rng.
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+# The kinds of parameter that args can reach.
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+# Stands for a place in `args`, where the generator goes by its name.
+_BY_KEYWORD = -1
 
 
 @dataclass(frozen=True)
@@ -93,6 +101,17 @@ def function_settings(func: object, args: object) -> list[object]:
     return [args, {name: own for name, own in params.items() if not hasattr(own, "get_params")}]
 
 
+def fingerprint(value: object) -> str:
+    """Return a hash of `value`. A part that cannot be pickled counts by its type alone."""
+    try:
+        return str(joblib.hash(value))
+    except Exception:
+        if isinstance(value, Mapping):
+            value = list(value.items())
+        parts = map(fingerprint, value) if isinstance(value, list | tuple) else []
+        return str(joblib.hash([type(value).__name__, *parts]))
+
+
 class UserFunction:
     """A validated `func(x, *args)` together with the way that it wants to be called."""
 
@@ -113,7 +132,7 @@ class UserFunction:
         self.vectorized = check_flag("vectorized", vectorized)
         self.crn = check_flag("crn", crn)
         self.skips_errors = check_choice("on_error", on_error, ("raise", "skip")) == "skip"
-        self._rng_place = rng_place(func, self.args)
+        self._rng_place = _rng_place(func, self.args)
         if self.crn and not self.takes_rng:
             raise ValueError(
                 "crn=True needs control of the noise: give func a parameter named rng, as in "
@@ -182,7 +201,7 @@ class UserFunction:
 
         def call(x: Array) -> Any:
             rng = next(streams)
-            if place == BY_KEYWORD:
+            if place == _BY_KEYWORD:
                 value = func(x, *args, rng=rng)
             else:
                 value = func(x, *args[:place], rng, *args[place:])
@@ -215,3 +234,34 @@ class UserFunction:
             outcome.passed = outcome.passed or Fault(error)
         else:
             outcome.fatal = Fault(error)
+
+
+def _rng_place(func: Callable[..., Any], args: tuple[Any, ...]) -> int | None:
+    """Return where among `args` a generator belongs; None if func takes none, or has its own."""
+    if isinstance(func, functools.partial) and "rng" in func.keywords:
+        return None
+    signature = _signature(func)
+    if signature is None or "rng" not in signature.parameters:
+        return None
+    kind, place = signature.parameters["rng"].kind, list(signature.parameters).index("rng") - 1
+    if kind not in _POSITIONAL or place >= len(args):
+        return len(args) if kind is inspect.Parameter.POSITIONAL_ONLY else _BY_KEYWORD
+    # Here `args` reach the parameter. They are meant for it if they leave no room for another.
+    try:
+        signature.bind_partial(None, None, *args)
+    except TypeError:
+        return None
+    return None if place < 0 or isinstance(args[place], _GENERATORS) else place
+
+
+def _signature(func: Callable[..., Any]) -> inspect.Signature | None:
+    """Return func's own signature, or that of the function that it wraps and hands keywords to."""
+    for follow in (False, True):
+        try:
+            signature = inspect.signature(func, follow_wrapped=follow)
+        except (TypeError, ValueError):
+            continue
+        kinds = {parameter.kind for parameter in signature.parameters.values()}
+        if follow or "rng" in signature.parameters or inspect.Parameter.VAR_KEYWORD not in kinds:
+            return signature
+    return None

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from pcgrad._evaluation.fingerprint import fingerprint
+from pcgrad._evaluation.function import fingerprint
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
 

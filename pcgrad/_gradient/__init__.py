@@ -1,1 +1,1 @@
-"""The estimators of first and second derivatives. Start at `estimation`, which runs the rest."""
+"""The estimators of first and second derivatives. Start at `run`, then `plan`."""

@@ -12,11 +12,11 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pcgrad._box import reusable
-from pcgrad._calibration.pilot import PILOT_DEFAULTS
-from pcgrad._evaluation import fingerprint, function_settings
+from pcgrad._calibration.formulas import PILOT_DEFAULTS
+from pcgrad._evaluation.function import fingerprint, function_settings
 from pcgrad._gradient.driver import PointRun
-from pcgrad._gradient.estimation import Estimation, Task
-from pcgrad._gradient.points import Key, Points
+from pcgrad._gradient.result import Key, Points
+from pcgrad._gradient.run import Earlier, Estimation
 from pcgrad._typing import Array
 from pcgrad._validation import as_point, as_real_array, labels_of, require_order
 from pcgrad._warnings import warn
@@ -57,12 +57,12 @@ class DerivativeEstimator(BaseEstimator):
         # A fit that fails must not leave the previous one's pilots behind.
         self._runs: dict[Key, PointRun] = {}
         points = self._read_points(X, reset=True)
-        estimation = Estimation(self._params(), points, self._task())
+        estimation = Estimation(self._params(), points, Earlier())
         runs = estimation.start()
         estimation.pilot(runs)
         self._calibration: list[Array] = []
         self._points, self._outputs = points, estimation.function.outputs
-        self._identity, self._uses = estimation.identity, 0
+        self._identity, self._uses = estimation.earlier.identity, 0
         self._fitted_problem, self._runs = self._problem(), runs
         return self
 
@@ -88,8 +88,7 @@ class DerivativeEstimator(BaseEstimator):
         if reference is None:
             params: dict[str, Any] = self._params() | _REFERENCE_DESIGN
             params["budget"] = max(params["budget"], _LEAST_REFERENCE)
-            estimation = Estimation(params, points, self._task())
-            estimation.use = 2 * self._uses + 1
+            estimation = Estimation(params, points, Earlier(2 * self._uses + 1))
             reference = np.asarray(estimation.finish(estimation.start()))
         return -float(np.nanmean((np.ravel(self._estimate(points)) - reference.ravel()) ** 2))
 
@@ -108,9 +107,6 @@ class DerivativeEstimator(BaseEstimator):
         shared = {"func": self.func, "args": self.args}
         own = {name: value for name, value in self._params().items() if name not in shared}
         return type(self)(**shared, **{name: clone(v, safe=False) for name, v in own.items()})
-
-    def _task(self) -> Task:
-        raise NotImplementedError
 
     def _shape_at_a_point(self) -> tuple[int, ...]:
         raise NotImplementedError
@@ -136,15 +132,17 @@ class DerivativeEstimator(BaseEstimator):
         return self._estimate(self._points if X is None else self._read_points(X, reset=False))
 
     def _estimate(self, points: Points) -> Any:
-        estimation = Estimation(self._params(), points, self._task())
-        fresh = self._has_fresh_pilots()
-        # A journal repeats the entropy that None stands for, yet estimates must differ.
-        counted = self.get_params(deep=False)["random_state"] is None and estimation.journalled
-        estimation.use = 2 * self._uses * counted
+        earlier, fresh = Earlier(), self._has_fresh_pilots()
         if fresh:
-            estimation.function.outputs = copy.copy(self._outputs)
-            estimation.identity = self._identity
-            estimation.noisy = any(run.account.noisy for run in self._runs.values())
+            noisy = any(run.account.noisy for run in self._runs.values())
+            earlier = Earlier(
+                outputs=copy.copy(self._outputs), noisy=noisy, identity=self._identity
+            )
+        # A journal repeats the entropy that None stands for, yet estimates must differ.
+        params = self._params()
+        counted = params["random_state"] is None and params["journal"] is not None
+        earlier.use = 2 * self._uses * counted
+        estimation = Estimation(params, points, earlier)
         try:
             result = estimation.finish(estimation.start(self._runs if fresh else None))
         finally:

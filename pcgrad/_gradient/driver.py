@@ -1,4 +1,4 @@
-"""Run the designs of many points in lockstep, streaming their requests through an evaluator."""
+"""Run the plans of many points in lockstep, streaming their requests through an evaluator."""
 
 from __future__ import annotations
 
@@ -8,32 +8,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.account import Account, settle, whole_pairs
-from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds, reordered
-from pcgrad._calibration.samples.region import Region
-from pcgrad._evaluation import ANY_ERROR, DOMAIN_ERROR, Batch, Evaluator
-from pcgrad._gradient.designs.interface import Sampler
+from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.requests import (
+    Account,
+    NoUsablePairs,
+    Request,
+    Rounds,
+    reordered,
+    settle,
+    whole_pairs,
+)
+from pcgrad._evaluation.evaluator import Batch, Evaluator
+from pcgrad._evaluation.function import ANY_ERROR, DOMAIN_ERROR
+from pcgrad._gradient.plan import Plan
 from pcgrad._typing import Array, Indices
 
-# A batch holds at most this many calls and about this many coordinates, 32 MB of them: large
-# enough to hide a dispatch, and small enough to stay in memory several times over.
-_BATCH_CALLS, _BATCH_NUMBERS = 2**16, 2**22
+# So many calls in a batch hide any dispatch.
+_BATCH_CALLS = 2**16
+# So many coordinates in a batch take 32 MB, which fits in memory several times over.
+_BATCH_NUMBERS = 2**22
 # It always has room for the calls behind one pair.
 _LEAST_CALLS = 10
-# Sums of squares need room on both sides of these. A larger value stands for infinity, as the
-# penalty that many functions return outside their domain does.
-_SMALLEST, _LARGEST = 1e-120, 1e120
+# Sums of squares of smaller values would underflow.
+_SMALLEST = 1e-120
+# A larger value stands for infinity, as many functions' penalty outside their domain does.
+_LARGEST = 1e120
 # A run is given up once most of at least this many calls have failed, beyond what chance explains.
 _CALLS_TO_JUDGE = 50
 
 
 @dataclass
 class PointRun:
-    """One point's design with its calls so far. Probes of the domain's edge are no faults."""
+    """One point's plan with its calls so far. Probes of the domain's edge are no faults."""
 
-    region: Region
-    design: Sampler
-    # The calls that the design was sized for.
+    limits: StepLimits
+    plan: Plan
+    # The calls that the plan was sized for.
     planned: int
     nfev: int = 0
     # Calls in which any output failed.
@@ -48,7 +58,7 @@ class PointRun:
     @property
     def account(self) -> Account:
         """The point's budget."""
-        return self.region.account
+        return self.limits.account
 
 
 class Phase(NamedTuple):

@@ -7,33 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from pcgrad._evaluation import Outputs
+from pcgrad._evaluation.outputs import Outputs
 from pcgrad._gradient.driver import PointRun
 from pcgrad._gradient.schedule import hides_its_noise
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
 
 def remarks(runs: Sequence[PointRun], outputs: Outputs) -> dict[str, str]:
     """Return what is worth a warning, by kind."""
     found = {}
-    for run in runs:
-        edge, constant, rough = run.design.findings()
+    for run in (run for run in runs if run.plan.designs):
+        findings = zip(*(design.findings() for design in run.plan.designs), strict=True)
+        places, edge, constant, rough = map(np.hstack, findings)
         if np.isfinite(edge).any():
-            subject, step, index = _least(edge, outputs)
+            subject, step, index = _least(edge, places, outputs)
             found["failures"] = (
                 f"{subject} failed at a distance of {step:.3g} in coordinate {index}, which is "
                 "taken as the edge of its domain. Pass bounds to keep the calls inside it."
             )
         if np.isfinite(rough).any():
-            subject, step, index = _least(rough, outputs)
+            subject, step, index = _least(rough, places, outputs)
             found["rough"] = (
                 f"{subject} is deterministic but rough, as from a solver's tolerance, fixed draws "
                 "or rounding, so its derivatives are those of its trend. For the local slope "
                 f"between its jumps and kinks, set max_step well below {step:.2g}, the step at "
                 f"which they show in coordinate {index}."
             )
-        # A fixed coordinate has NaN, and no say.
         if 1 in constant and 0 not in constant:
             found["constant"] = (
                 "func returned the same value at every point tried, so it looks constant and its "
@@ -77,8 +77,12 @@ def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int) -> None
         )
 
 
-def _least(steps: Array, outputs: Outputs) -> tuple[str, float, int]:
+def _least(steps: Array, places: Indices, outputs: Outputs) -> tuple[str, float, int]:
     """Return who has the narrowest of `steps`, that step, and its coordinate."""
     output, index = map(int, np.unravel_index(np.nanargmin(steps), steps.shape))
     name = (outputs.names or range(len(steps)))[output]
-    return f"Output {name!r} of func" if len(steps) > 1 else "func", steps[output, index], index
+    return (
+        f"Output {name!r} of func" if len(steps) > 1 else "func",
+        steps[output, index],
+        places[index],
+    )

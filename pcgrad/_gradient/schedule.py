@@ -9,26 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from pcgrad._calibration.calibrator import STAGES
+from pcgrad._calibration.calibrator import STAGES, Stage
+from pcgrad._calibration.formulas import pairs_factor
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
-from pcgrad._calibration.stages import Stage
-from pcgrad._calibration.step_rule import pairs_factor
-from pcgrad._gradient.designs.interface import Estimate, Sampler
+from pcgrad._gradient.design import Estimate
 from pcgrad._gradient.driver import PointRun
+from pcgrad._gradient.plan import Plan
 from pcgrad._gradient.result import half_width
 from pcgrad._typing import Array
 from pcgrad._validation import check_tolerance
 
-# A stage has at most this many pairs, and a design is sized for at most this many calls. Their
-# bookkeeping then fits in memory on any budget.
-_LARGEST_STAGE, MOST_PLANNED = 2**22, 10**9
+# The bookkeeping of a stage of so many pairs still fits in memory.
+_LARGEST_STAGE = 2**22
+# So does that of a pilot which is sized for so many calls.
+MOST_PLANNED = 10**9
 # The level of the intervals that a tolerance is about.
 _LEVEL = 0.95
 # Under a tolerance the design is sized for this many calls per slope, since it may need no more.
 FIRST_CALLS = 64
-# A stage then makes this share of the pairs that seem to be missing, since that forecast is rough,
-# but between these multiples of the pairs so far.
-_AIM, _STAGE_RANGE = 0.5, (0.1, 2.0)
+# A stage then makes this share of the pairs that seem to be missing, since that forecast is rough.
+_AIM = 0.5
+# It stays within these multiples of the pairs so far, so that stages are few and none overshoots.
+_STAGE_RANGE = (0.1, 2.0)
 # A design that cannot adapt is replaced once it needs this many times the calls that it was sized
 # for. Its own are then a small loss.
 _OUTGROWN = 4.0
@@ -69,10 +71,10 @@ class Goal:
 
     def required_calls(self, run: PointRun) -> float:
         """Return the budget that would meet the goal: 0 if it is met, and inf if none would."""
-        growth = self.growth(run.design.estimate())
+        growth = self.growth(run.plan.estimate())
         if not growth.any():
             return 0
-        missing = run.design.missing_pairs(growth) if growth.max() < _HOPELESS else 0
+        missing = run.plan.missing_pairs(growth) if growth.max() < _HOPELESS else 0
         return (
             max(run.nfev + 2 * missing, (1 + _STAGE_RANGE[0]) * run.nfev) if missing else math.inf
         )
@@ -82,7 +84,7 @@ def hides_its_noise(run: PointRun) -> bool:
     """Return whether func draws random numbers that have had no effect yet, as with rare events."""
     if not run.account.drew or run.account.varied:
         return False
-    found = run.design.estimate()
+    found = run.plan.estimate()
     largest = np.nanmax(np.abs(found.gradient), initial=0)
     return not (largest and np.any(found.stderr > largest / _HOPELESS))
 
@@ -91,7 +93,7 @@ def awaits_rare_events(run: PointRun) -> bool:
     """Return whether a run must go on, whatever its errors say."""
     if not hides_its_noise(run):
         return False
-    return run.nfev < _CALLS_FOR_RARE_EVENTS or not np.any(abs(run.design.estimate().gradient) > 0)
+    return run.nfev < _CALLS_FOR_RARE_EVENTS or not np.any(abs(run.plan.estimate().gradient) > 0)
 
 
 def rough_budget(calls: float) -> int | None:
@@ -102,36 +104,37 @@ def rough_budget(calls: float) -> int | None:
 def spend(run: PointRun, rng: np.random.Generator) -> Rounds:
     """Spend the rest of the budget, or as much of it as the design can use."""
     stages = STAGES
-    while stages and run.design.left and (left := int(run.account.left) // 2):
+    while stages and run.plan.left and (left := int(run.account.left) // 2):
         ample = left > stages * _LARGEST_STAGE
-        yield from run.design.stage(Stage(min(left, stages * _LARGEST_STAGE), stages), rng)
+        yield from run.plan.stage(Stage(min(left, stages * _LARGEST_STAGE), stages), rng)
         stages -= not ample
 
 
 def pursue(
-    run: PointRun, goal: Goal, replan: Callable[[int], Sampler], rng: np.random.Generator
+    run: PointRun, goal: Goal, replan: Callable[[int], Plan], rng: np.random.Generator
 ) -> Rounds:
-    """Spend growing stages until the goal is met. `replan` gives a design for so many calls."""
+    """Spend growing stages until the goal is met. `replan` gives a plan for so many calls."""
     account, before = run.account, -1
     while (left := int(account.left) // 2) and account.spent > before:
-        design, before = run.design, account.spent
+        plan, before = run.plan, account.spent
         try:
-            growth = None if awaits_rare_events(run) else goal.growth(design.estimate())
+            growth = None if awaits_rare_events(run) else goal.growth(plan.estimate())
         except NoUsablePairs:
             growth = None
         if growth is None:
-            pairs = min(max(design.left, before // 2), left, _LARGEST_STAGE)
-            yield from design.stage(Stage(pairs, 1), rng)
+            pairs = min(max(plan.left, before // 2), left, _LARGEST_STAGE)
+            yield from plan.stage(Stage(pairs, 1), rng)
             continue
-        if not (missing := design.missing_pairs(growth)):
+        if not (missing := plan.missing_pairs(growth)):
             return
         planned = int(min(2 * _AIM * missing, _OUTGROWN**2 * run.planned, 2 * left, MOST_PLANNED))
-        if not design.adapts and planned > (_OUTGROWN * _AIM) * run.planned:
-            design = replan(planned)
-            yield from design.pilot(rng)
-            yield from design.stage(Stage(int(min(design.left, account.left / 2)), 2), rng)
-            run.design, run.planned = design, planned
+        adapts = all(design.adapts for design in plan.designs)
+        if not adapts and planned > (_OUTGROWN * _AIM) * run.planned:
+            plan = replan(planned)
+            yield from plan.pilot(rng)
+            yield from plan.stage(Stage(int(min(plan.left, account.left / 2)), 2), rng)
+            run.plan, run.planned = plan, planned
             continue
         pairs = int(np.clip(_AIM * missing, *np.multiply(_STAGE_RANGE, before / 2))) + 1
         pairs = min(pairs, _LARGEST_STAGE)
-        yield from design.stage(Stage(min(2 * pairs, left), 1 + (2 * pairs <= left), growth), rng)
+        yield from plan.stage(Stage(min(2 * pairs, left), 1 + (2 * pairs <= left), growth), rng)

@@ -15,8 +15,10 @@ from pcgrad._typing import Array
 # The name and the labels of each axis of a result's arrays.
 Axes: TypeAlias = Mapping[str, Sequence[Any]]
 
-# Longer arrays and tables are abbreviated, so that they fit a screen.
-_SHOWN_VALUES, _SHOWN_ROWS = 12, 20
+# Longer arrays are abbreviated, so that they fit a line.
+_SHOWN_VALUES = 12
+# Longer tables are abbreviated, so that they fit a screen.
+_SHOWN_ROWS = 20
 # A printed number has two digits of its interval's width, and this many digits in all.
 _DIGITS = (3, 12)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from pcgrad._evaluation import without_missing
+from pcgrad._evaluation.outputs import without_missing
 from pcgrad._optimizer.feasible.constraints import Constraints
 from pcgrad._optimizer.feasible.space import with_feasible_start
 from pcgrad._optimizer.problem import Limits, Problem

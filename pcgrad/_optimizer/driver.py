@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._evaluation import ANY_ERROR, Batch, Evaluator, Progress, attach_partial_result
+from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
+from pcgrad._evaluation.faults import attach_partial_result
+from pcgrad._evaluation.function import ANY_ERROR
 from pcgrad._optimizer import result
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.session import Session

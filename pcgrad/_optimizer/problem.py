@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeWarning
 
 from pcgrad._box import Box, reusable
-from pcgrad._calibration.account import whole_pairs
-from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.samples.region import Region
+from pcgrad._calibration.formulas import PilotDesign
+from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.requests import whole_pairs
 from pcgrad._optimizer.feasible.constraints import Constraints
 from pcgrad._optimizer.feasible.domain import Domain
 from pcgrad._typing import Array, Mask
@@ -159,15 +159,17 @@ class Problem:
         return np.concatenate([moves, self.implied[:, :-2] @ moves])
 
     @cached_property
-    def region(self) -> Region:
+    def step_limits(self) -> StepLimits:
         """The start, with the limits on the steps around it. A bound may shorten any step."""
         least = np.minimum(self.min_step, self.box.width / 4)
-        return Region(self.x0, self.box, self.x_scale, least, self.max_step, "central", self.crn)
+        return StepLimits(
+            self.x0, self.box, self.x_scale, least, self.max_step, "central", self.crn
+        )
 
     @cached_property
     def scale(self) -> Array:
         """The larger of the guesses at each coordinate's scale."""
-        return np.asarray(self.region.guesses.max(axis=0))
+        return np.asarray(self.step_limits.guesses.max(axis=0))
 
 
 def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:

@@ -16,7 +16,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
-from pcgrad._evaluation import Evaluator, Outputs, Progress, UserFunction, seeded_journal
+from pcgrad._evaluation.evaluator import Evaluator, Progress
+from pcgrad._evaluation.function import UserFunction
+from pcgrad._evaluation.journal import seeded_journal
+from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.driver import drive, open_session
 from pcgrad._optimizer.feasible.constraints import as_list
 from pcgrad._optimizer.feasible.space import with_feasible_start

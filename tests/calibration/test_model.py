@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from pcgrad._calibration.model import mixture, prior
-from pcgrad._calibration.model.regression import regress, whiten
-from pcgrad._calibration.samples.moments import Moments
+from pcgrad._calibration import regression
+from pcgrad._calibration.posterior import matched_error
+from pcgrad._calibration.regression import regress, whiten
+from pcgrad._calibration.sums import Moments
 
 STEPS = np.geomspace(0.05, 2, 6)
 
@@ -14,7 +15,7 @@ STEPS = np.geomspace(0.05, 2, 6)
 @pytest.mark.parametrize("order", [1.0, 2.0])
 def test_the_prior_is_a_covariance_whose_spread_starts_as_the_taylor_term(order):
     steps = np.append(1e-6, STEPS)
-    covariance = prior.covariance(steps, steps, np.array(order))
+    covariance = regression.covariance(steps, steps, np.array(order))
     assert np.linalg.eigvalsh(covariance).min() > -1e-12
     assert np.sqrt(covariance[0, 0]) == pytest.approx(1e-6 ** (order + 1), rel=1e-5)
 
@@ -24,7 +25,7 @@ def test_the_regression_is_generalised_least_squares_on_the_used_steps(power):
     rng = np.random.default_rng(0)
     used, values = np.arange(6) < 5, STEPS + 0.1 * rng.normal(size=6)
     noise = np.diag(rng.uniform(0.01, 0.02, 6)) + 0.005
-    kernel = prior.covariance(STEPS, STEPS, np.array(2.0))
+    kernel = regression.covariance(STEPS, STEPS, np.array(2.0))
     whitening, _ = whiten(noise[None], used[None])
     fit = regress(
         kernel[None, None], whitening, STEPS[None], values[None, :, None], np.array([[power]])
@@ -41,7 +42,7 @@ def test_the_regression_is_generalised_least_squares_on_the_used_steps(power):
 
 def test_the_matched_interval_holds_as_much_as_the_mixture():
     weights, offsets, errors = np.array([[0.9, 0.1], [0.0, 3.0], [1.0, 10.0]])
-    error = mixture.matched_error(*(a[None, :, None] for a in (weights, offsets, errors))).item()
+    error = matched_error(*(a[None, :, None] for a in (weights, offsets, errors))).item()
     width = norm.ppf(0.975) * error
     held = weights @ (norm.cdf(width, offsets, errors) - norm.cdf(-width, offsets, errors))
     assert held == pytest.approx(0.95, abs=1e-3)
@@ -50,6 +51,6 @@ def test_the_matched_interval_holds_as_much_as_the_mixture():
 def test_moments_merge_batches_far_from_zero():
     values, moments = 1e9 + np.random.default_rng(0).normal(size=100), Moments()
     for batch in np.split(values, [1, 1, 40]):
-        moments.add(batch)
+        moments.add(batch[:, None])
     assert moments.mean == pytest.approx(values.mean(), abs=1e-6)
     assert moments.variance == pytest.approx(values.var(ddof=1), rel=1e-6)

@@ -4,20 +4,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pcgrad._calibration.inference.analyses import leaders
-from pcgrad._calibration.pilot import curvature_weights
-from pcgrad._calibration.samples.step_sums import ONE, QUOTIENT, StepSums, add_pairs
+from pcgrad._calibration.analysis import leaders
+from pcgrad._calibration.formulas import curvature_weights
+from pcgrad._calibration.sums import ONE, QUOTIENT, StepSums
 
 
 def test_each_output_sums_only_its_own_pairs_that_worked():
-    rng, sums = np.random.default_rng(0), [StepSums(1.0), StepSums(1.0)]
-    steps, (ahead, behind) = rng.uniform(0.9, 1.1, 8), rng.normal(size=(2, 2, 8))
-    ahead[1, [0, 5]] = np.nan
+    rng, sums = np.random.default_rng(0), StepSums()
+    sums.widen(2)
+    steps, ends = rng.uniform(0.9, 1.1, 8), rng.normal(size=(2, 8, 2))
+    ends[0, [0, 5], 1] = np.nan
     for part in (slice(0, 1), slice(1, 8)):
-        add_pairs(sums, steps[part], ahead[:, part], behind[:, part], order=2)
-    means = [own.origin[QUOTIENT] + own.products[ONE, QUOTIENT] / own.count for own in sums]
-    assert_allclose(means, np.nanmean((ahead - behind) / (2 * steps), axis=1))
-    assert [own.failed for own in sums] == [0, 2]
+        sums.add(0, 1.0, steps[part], ends[:, part], order=2)
+    means = sums.origin[..., QUOTIENT] + sums.products[..., ONE, QUOTIENT] / sums.counts
+    assert_allclose(means[:, 0], np.nanmean((ends[0] - ends[1]).T / (2 * steps), axis=1))
+    assert sums.failed.tolist() == [[0], [2]]
 
 
 @pytest.mark.parametrize("order", [1, 2])

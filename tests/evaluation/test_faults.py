@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from pcgrad import PCSPSA, PCGradientEstimator, PCHessianEstimator, PCSPSAOptimizer
-from pcgrad._evaluation import Evaluator
+from pcgrad._evaluation.evaluator import Evaluator
 from tests.support import Recorder, assert_within_error, estimate, q
 
 

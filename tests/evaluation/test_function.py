@@ -5,7 +5,8 @@ import functools
 import numpy as np
 import pytest
 
-from pcgrad._evaluation import Batch, Evaluator, UserFunction
+from pcgrad._evaluation.evaluator import Batch, Evaluator
+from pcgrad._evaluation.function import UserFunction
 from tests.support import estimate, q
 
 POINTS = np.arange(12.0).reshape(6, 2)

@@ -167,7 +167,7 @@ class PolynomialModel:
             bias=surface.bias(),
             odd_variance=odd,
             faint=faint,
-            shape=surface.whiten(shape, problem.region.guesses.min(axis=0)),
+            shape=surface.whiten(shape, problem.step_limits.guesses.min(axis=0)),
         )
 
     def _ends(

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcgrad._calibration.pilot import curvature_weights
+from pcgrad._calibration.formulas import curvature_weights
 from pcgrad._calibration.running_noise import OUTLIER
 from pcgrad._optimizer.models.interface import COUPLED_POWER, Plan
 from pcgrad._optimizer.models.pairs import Pairs

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcgrad._calibration.pilot import LEAST_PILOT_PAIRS
+from pcgrad._calibration.formulas import LEAST_PILOT_PAIRS
 from pcgrad._calibration.running_noise import (
     OUTLIER,
     RunningNoise,

@@ -91,7 +91,9 @@ class Descent:
         dense = problem.dim <= MOST_DIMENSIONS or problem.restricted
         x, frame = problem.x0, Frame.start(problem, widths, least, dense)
         # Without much noise the probes are far narrower than a sensible first move.
-        radius = max(_FIRST_RADIUS, float(np.median(problem.region.guesses[0] / frame.widths)) / 2)
+        radius = max(
+            _FIRST_RADIUS, float(np.median(problem.step_limits.guesses[0] / frame.widths)) / 2
+        )
         model = _new_model(problem, x, frame, [LimitedOutput()] * (problem.outputs - 1))
         return cls(model, frame, x, x, Reference(x), radius)
 
@@ -297,7 +299,7 @@ class Descent:
 
     def _is_negligible(self, problem: Problem, advice: Advice, floor: float) -> bool:
         """Return whether a move within the probes' reach is lost in the round-off of f or of x."""
-        resolved = _RESOLUTION * np.maximum(np.abs(self.x), problem.region.guesses.min(axis=0))
+        resolved = _RESOLUTION * np.maximum(np.abs(self.x), problem.step_limits.guesses.min(axis=0))
         unresolved = bool(np.all(np.abs(advice.target - self.x) <= resolved))
         return advice.length < 1 and (abs(advice.gain) <= math.sqrt(floor) or unresolved)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcgrad._calibration.formulas import balanced_step
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._calibration.step_rule import balanced_step
 from pcgrad._optimizer.models.interface import Advice
 from pcgrad._optimizer.models.restricted_model import LEAST_WHOLE
 from pcgrad._optimizer.problem import Problem
@@ -133,7 +133,7 @@ class Frame:
             np.minimum(_MOST_REACH * self.scale, problem.max_step), problem.box.width / 2
         )
         least = _LEAST_REACH * np.maximum(
-            np.abs(x), _NEAR_ZERO * problem.region.guesses.min(axis=0)
+            np.abs(x), _NEAR_ZERO * problem.step_limits.guesses.min(axis=0)
         )
         before, wanted = self.widths, _widths(shape)
         widths = np.minimum(

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.inference.analysis import Analysis
+from pcgrad._calibration.analysis import Analysis
+from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._calibration.samples.region import Region
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.start.warp import Warp
@@ -51,7 +51,7 @@ class Start:
         """Return the start at x0 with the given `delta1`, or else with a blind guess."""
         delta1 = problem.design.delta1
         if delta1 is None:
-            delta1 = _DELTA1_OVER_WIDTH * blind_widths(problem.region)
+            delta1 = _DELTA1_OVER_WIDTH * blind_widths(problem.step_limits)
         return cls(Warp.plain(problem.x0), delta1, 0 * delta1, RunningNoise())
 
     @classmethod
@@ -74,7 +74,7 @@ class Start:
             for row, step in enumerate(
                 _first_steps(analysis, _LIMITED_RISE if limited else _LEAST_RISE)
             ):
-                index, scale = (own := analysis.directions[row].subspace).index, own.scale
+                index, scale = (own := analysis.lines[row].subspace).index, own.scale
                 widths[index] = step * scale * math.sqrt(len(index) / len(widths))
                 least[index] = rough[row] * min(law.least[row, 0], step) * scale
             if rough.any():
@@ -84,28 +84,28 @@ class Start:
         return cls(warp, _DELTA1_OVER_WIDTH * widths, least, noise)
 
 
-def blind_widths(region: Region) -> Array:
+def blind_widths(limits: StepLimits) -> Array:
     """Return the widths to probe with where nothing is known.
 
     They fall with the fourth root of the dimension. That lies between what suits a sum of separate
     terms, and what suits a function of the distance.
     """
-    scales = np.zeros(len(region.x))
-    scales[region.free] = guessed_scales(region, region.free)
+    scales = np.zeros(len(limits.x))
+    scales[limits.free] = guessed_scales(limits, limits.free)
     return np.asarray(_BLIND * scales / len(scales) ** 0.25)
 
 
 def _first_steps(analysis: Analysis, least_rise: float) -> Array:
-    """Return the step at which each direction bends by a few times the noise."""
-    data, seen, directions = analysis.data, analysis.smoothness, analysis.directions
-    odd, even, central = seen.compare.odd, seen.compare.even, data.order == 2
+    """Return the step at which each line bends by a few times the noise."""
+    data, seen, lines = analysis.data, analysis.smoothness, analysis.lines
+    odd, even, central = seen.odd, seen.even, data.order == 2
     sd = np.maximum(seen.noise, np.sqrt(data.centre.variance) * central)
     bends = np.maximum(np.where(central, even.magnitude, odd.residual), data.round_off)
     errors = sd * np.where(central, even.own_error, odd.error)
     # Under noise a lone break is a wall. Without, it is often a slight kink, which is best ignored.
     top = analysis.noise.top[:, 0]
     walled = data.centre.random & np.isfinite(analysis.lone_break)
-    reach = np.where(walled, top, seen.reach)
+    reach = np.where(walled, top, seen.max_smooth_step)
     widest = np.arange(len(sd)), (data.steps * (data.steps <= reach[:, None])).argmax(axis=1)
     shown, bend = (bends > _VISIBLE * errors)[widest], bends[widest]
     # Noise that grows away from the centre is no reason to go further out.
@@ -115,9 +115,9 @@ def _first_steps(analysis: Analysis, least_rise: float) -> Array:
     short = data.steps * (np.maximum.accumulate(bends, axis=1) < rise[:, None])
     parabola = np.maximum(data.steps[widest] * np.sqrt(rise / bend), short.max(axis=1))
 
-    widths = blind_widths(directions[0].subspace.region)
-    sizes = np.array([len(direction.subspace.index) for direction in directions])
-    blind = np.array([own.subspace.in_steps(widths) for own in directions]) * np.sqrt(
+    widths = blind_widths(lines[0].subspace.limits)
+    sizes = np.array([len(line.subspace.index) for line in lines])
+    blind = np.array([own.subspace.in_steps(widths) for own in lines]) * np.sqrt(
         len(widths) / sizes
     )
     steps = np.where(shown, parabola, blind)

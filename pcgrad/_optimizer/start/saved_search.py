@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pcgrad._calibration.account import Account, settle
-from pcgrad._calibration.requests import Request, reordered
+from pcgrad._calibration.requests import Account, Request, reordered, settle
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.start.first_probes import Start
 from pcgrad._optimizer.start.scale_search import search

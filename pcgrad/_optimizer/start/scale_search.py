@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcgrad._calibration.account import Account
+from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
-from pcgrad._calibration.inference.analysis import Analysis
-from pcgrad._calibration.inference.smoothness import CLEAR
-from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.requests import Asking, Request, Rounds
+from pcgrad._calibration.formulas import PilotDesign
+from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.line import Line
+from pcgrad._calibration.requests import Account, Asking, Request, Rounds
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._calibration.samples.centre import Centre
-from pcgrad._calibration.samples.direction import Direction
-from pcgrad._calibration.samples.region import Region
-from pcgrad._calibration.scales import USUAL_PAIRS, direction_along, group_by_size
+from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
+from pcgrad._calibration.smoothness import CLEAR
+from pcgrad._calibration.sums import Centre
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS
 from pcgrad._optimizer.start.first_probes import Start, blind_widths
@@ -29,9 +28,9 @@ _SEARCH_SHARE, _LEAST_SEARCHED = 0.12, 60
 _CENTRE_SHARE, _CENTRE_PAIRS = 0.1, (2, 32)
 # The test for poles gets as many, and at least enough for both sides.
 _LEAST_POLE_PAIRS = 4
-# A direction's pairs are spread over about this many steps, with no more than so many at each.
+# A line's pairs are spread over about this many steps, with no more than so many at each.
 _STEPS, _MOST_REPEATS = 12, 16
-# One direction may take this many times its share, if the others leave some.
+# One line may take this many times its share, if the others leave some.
 _OVERDRAFT = 1.5
 # A bound nearer than this share of a coordinate's lesser scale turns its steps one-sided.
 _CRAMPED = 0.2
@@ -50,71 +49,69 @@ def search(
     problem: Problem, origin: Array, pairs: int, account: Account, rng: np.random.Generator
 ) -> Asking[Start]:
     """Search around `origin`, with about `pairs` pairs."""
-    centre = Centre(replace(Warp.plain(origin).apply(problem).region, account=account))
+    centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
     warp = yield from find_poles(problem, origin, centre, max(centres, _LEAST_POLE_PAIRS))
     inner, pairs = warp.apply(problem), pairs - centres
-    widths = blind_widths(inner.region)
+    widths = blind_widths(inner.step_limits)
     if inner.confined:
         inner = replace(inner, box=inner.domain.room(inner.x0))
-    centre.region = replace(inner.region, account=account)
-    if not len(inner.region.free):
+    centre.limits = replace(inner.step_limits, account=account)
+    if not len(inner.step_limits.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)
-    region, design = inner.region, inner.design
-    directions = _directions(centre, region, region.free, pairs // USUAL_PAIRS, design, rng)
-    share = max(pairs // len(directions), LEAST_SEARCH)
-    yield from _searched(directions, share, design, warp)
-    others: list[Direction] = []
-    if blind := [own for own in directions if _is_cramped(own) and not _shows_change(own)]:
-        wide = replace(region, x_scale=region.guesses.max(axis=0))
+    limits, design = inner.step_limits, inner.design
+    lines = _lines(centre, limits, limits.free, pairs // USUAL_PAIRS, design, rng)
+    share = max(pairs // len(lines), LEAST_SEARCH)
+    yield from _searched(lines, share, design, warp)
+    others: list[Line] = []
+    if blind := [own for own in lines if _is_cramped(own) and not _shows_change(own)]:
+        wide = replace(limits, x_scale=limits.guesses.max(axis=0))
         index = np.concatenate([own.subspace.index for own in blind])
-        others = _directions(centre, wide, np.sort(index), len(blind), design, rng)
+        others = _lines(centre, wide, np.sort(index), len(blind), design, rng)
         yield from _searched(others, share, design, warp)
-    for direction in directions:
+    for line in lines:
         # Where every step failed, the domain ends nearer than any of them.
-        index, edge = direction.subspace.index, direction.most * direction.subspace.scale
+        index, edge = line.subspace.index, line.most[0] * line.subspace.scale
         widths[index] = np.minimum(widths[index], edge)
     # The later analysis overrules the earlier.
-    found = [[own for own in directions if own.usable], [*filter(_shows_change, others)]]
+    found = [[own for own in lines if own.widest[0]], [*filter(_shows_change, others)]]
     analyses = [Analysis(own) for own in found if own]
     return Start.measured(warp, widths, analyses, RunningNoise(), problem.outputs > 1)
 
 
-def _searched(directions: list[Direction], share: int, design: PilotDesign, warp: Warp) -> Rounds:
-    """Run the core's search with about `share` pairs along each direction."""
-    calibrator = Calibrator(directions, (share + 1) * len(directions) + 2, design)
-    repeats = min(share // _STEPS, _MOST_REPEATS) * calibrator.centre.random
+def _searched(lines: list[Line], share: int, design: PilotDesign, warp: Warp) -> Rounds:
+    """Run the core's search with about `share` pairs along each line."""
+    calibrator = Calibrator(lines, (share + 1) * len(lines) + 2, design)
+    repeats = min(share // _STEPS, _MOST_REPEATS) * bool(calibrator.centre.random[0])
     for requests in calibrator.search(int(_OVERDRAFT * share), repeats):
         yield [_Warped(request, warp) for request in requests]
 
 
-def _is_cramped(direction: Direction) -> bool:
-    return _NEAR_ZERO * direction.subspace.room < max(direction.guesses)
+def _is_cramped(line: Line) -> bool:
+    return _NEAR_ZERO * line.subspace.room < max(line.guesses)
 
 
-def _shows_change(direction: Direction) -> bool:
-    return bool(direction.usable and Analysis([direction]).smoothness.signal.max() > CLEAR)
+def _shows_change(line: Line) -> bool:
+    return bool(line.widest[0] and Analysis([line]).smoothness.signal.max() > CLEAR)
 
 
-def _directions(
+def _lines(
     centre: Centre,
-    region: Region,
+    limits: StepLimits,
     everything: Indices,
     count: int,
     design: PilotDesign,
     rng: np.random.Generator,
-) -> list[Direction]:
-    """Return a direction for each of the coordinates, or about `count` for groups of like size."""
-    side = region.sides(_CRAMPED * region.guesses.min(axis=0))
+) -> list[Line]:
+    """Return a line for each of the coordinates, or about `count` for groups of like size."""
+    side = limits.sides(_CRAMPED * limits.guesses.min(axis=0))
     groups = [*everything[:, None]]
     if count < len(everything):
-        groups = [everything[places] for places in group_by_size(region, everything, count)]
+        groups = [everything[places] for places in group_by_size(limits, everything, count)]
     parts = [index[(side[index] == 0) == central] for index in groups for central in (True, False)]
     return [
-        direction_along(centre, region, index, side[index], design, rng)
-        for index in parts
-        if len(index)
+        line_along(centre, limits, index, side[index], design, rng) for index in parts if len(index)
     ]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.requests import Asking, Request
-from pcgrad._calibration.samples.centre import Centre
+from pcgrad._calibration.sums import Centre
 from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array
 
@@ -95,7 +95,7 @@ def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> A
     sides = np.flatnonzero(gaps.any(axis=1)).tolist()
     if not sides or not (repeats := pairs // (2 * len(sides))):
         return Warp.plain(origin)
-    sd = math.sqrt(max(2 * centre.odd_variance, centre.even.variance))
+    sd = math.sqrt(max(2 * centre.odd_variance[0], centre.even.variance[0]))
     # An outlier could pass the test once.
     for _ in range(2):
         tests = {side: _Approach(origin, gaps[side], repeats) for side in sides}

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.pilot import PilotDesign
+from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.comparison import Decrease, Reference
 from pcgrad._optimizer.feasible.constraints import Constraints, Curve

@@ -7,25 +7,38 @@ its prior, and the coordinates lend each other their evidence.
 from __future__ import annotations
 
 import math
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from pcgrad._calibration.account import whole_pairs
-from pcgrad._calibration.inference.analyses import PARTS, best_steps, leaders, preferring
-from pcgrad._calibration.inference.analysis import CANDIDATES, ROUGH_PAIRS, Analysis
-from pcgrad._calibration.model.posterior import Observations, Posterior
-from pcgrad._calibration.pilot import PilotDesign, curvature_weights, deal
-from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds
-from pcgrad._calibration.samples.centre import Centre
-from pcgrad._calibration.samples.direction import GRID_RATIO
+from pcgrad._calibration.analysis import (
+    CANDIDATES,
+    CHUNK,
+    PARTS,
+    ROUGH_PAIRS,
+    Analysis,
+    best_steps,
+    leaders,
+    preferring,
+)
+from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator, Stage
+from pcgrad._calibration.formulas import (
+    LEAST_PILOT_PAIRS,
+    PilotDesign,
+    curvature_weights,
+    pilot_variance,
+)
+from pcgrad._calibration.limits import Subspace
+from pcgrad._calibration.line import GRID_RATIO, Line
+from pcgrad._calibration.posterior import Observations, Posterior, slopes_in_chunks
+from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds, deal, whole_pairs
 from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
-from pcgrad._calibration.signs import order_at_least
-from pcgrad._calibration.stages import Stage, heeded
-from pcgrad._gradient.designs.blocks import BlockFit, Blocks
-from pcgrad._gradient.designs.directional import findings
-from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
-from pcgrad._gradient.designs.joint_step import JointSearch
+from pcgrad._calibration.signs import LEAST_ORDER, order_at_least, random_signs
+from pcgrad._calibration.sums import Centre
+from pcgrad._gradient.blocks import BlockFit, Blocks
+from pcgrad._gradient.coordinate import remarkable
+from pcgrad._gradient.design import Calibration, Estimate, Findings, Quotients
 from pcgrad._typing import Array, Indices, Mask
 
 # A search along one direction, and a smallest block.
@@ -43,20 +56,113 @@ _CHANCE_EXCESS = 2.0
 # fit. Only an output with a wider scale asks for those.
 _OUT_OF_REACH = 6.0
 
+# The random directions get this share of the pairs, since they only set the step of the blocks.
+_SEARCH_SHARE = 0.1
+# Each needs a search, and two pairs for the centre.
+_PAIRS_EACH = LEAST_SEARCH + 2
+# One direction can miss a ridge. This many rarely all do.
+_MOST_DIRECTIONS = 8
+# More pairs than this would be better spent in blocks.
+_MOST_SEARCHED = 160
+
 # By output, and then by ascending step.
 _Fits: TypeAlias = dict[int, dict[float, BlockFit]]
+
+
+class JointSearch:
+    """Searches along random directions, with a small part of `pairs`.
+
+    Its arrays have a row for each output, which is NaN if that has no usable step.
+    """
+
+    def __init__(
+        self,
+        centre: Centre,
+        subspace: Subspace,
+        pairs: int,
+        design: PilotDesign,
+        guess: float | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._dim = len(subspace.index)
+        least = min(_PAIRS_EACH, pairs - LEAST_ORDER)
+        self._pairs = min(max(int(_SEARCH_SHARE * pairs), least), _MOST_SEARCHED)
+        count = min(max(self._pairs // _PAIRS_EACH, 1), _MOST_DIRECTIONS)
+        signs = random_signs((count, self._dim), rng)
+        lines = [Line(centre, subspace, row, guess) for row in signs]
+        self.calibrator = Calibrator(lines, self._pairs, design)
+
+    @property
+    def spent(self) -> int:
+        """The pairs that the directions took."""
+        return self._pairs - self.calibrator.left
+
+    @property
+    def step_range(self) -> tuple[Array, Array]:
+        """The narrowest step that sees past any roughness, and the widest that is allowed."""
+        allowed = self.calibrator.lines[0].subspace.least
+        least = np.fmin.reduce(
+            self.calibrator.analyses.table(lambda a: a.noise.least[:, 0]), axis=1
+        )
+        most = self.calibrator.analyses.table(lambda a: a.data.most[:, 0])
+        return np.maximum(least, allowed), np.fmin.reduce(most, axis=1)
+
+    @property
+    def top(self) -> Array:
+        """The widest step that a typical direction could fit."""
+        tops = np.sort(self.calibrator.analyses.table(lambda a: a.top[:, 0]), axis=1)
+        rows, count = np.arange(len(tops)), np.isfinite(tops).sum(axis=1)
+        return np.asarray((tops[rows, (count - 1) // 2] + tops[rows, count // 2]) / 2)
+
+    def shows(self, read: Callable[[Analysis], Any]) -> Mask:
+        """Return the outputs for which `read` is true along some direction."""
+        return np.asarray(self.calibrator.analyses.table(read, False).any(axis=1))
+
+    def run(self) -> Rounds:
+        """Search, and spend what is left on a pilot."""
+        found = self.calibrator
+        yield from found.search(found.planned)
+        given = found.design.delta1 is not None
+        if given or 2 * found.left > LEAST_PILOT_PAIRS * len(found.lines):
+            yield from found.pilot()
+
+    def noise(self, steps: Array) -> Array:
+        """Return the variance of a pair's odd part at `steps`."""
+        return self._mean(lambda a, own: a.noise.variance(own), steps)
+
+    def bias(self, steps: Array) -> Array:
+        """Return one coordinate's share of the bias that the directions' quotients have."""
+        return np.sqrt(
+            self._mean(lambda a, own: a.posterior.typical_bias(own) ** 2, steps) / self._dim
+        )
+
+    def forecast(self, pairs: int, most: Array) -> Array:
+        """Return steps up to `most`, and the MSE of a plain average of `pairs` at each."""
+        steps = self.top[:, None] * np.minimum(CANDIDATES, 1)
+        steps = np.clip(steps, self.step_range[0][:, None], most[:, None])
+        errors = self.bias(steps) ** 2 + self.noise(steps) / max(pairs, 1) / steps**2
+        return np.stack([steps, errors], axis=1)
+
+    def _mean(self, read: Callable[[Analysis, Array], Array], steps: Array) -> Array:
+        """Average over the directions what `read` gives at each output's steps, or at the same."""
+        steps = np.broadcast_to(steps, (self.calibrator.centre.outputs, steps.shape[-1]))
+        table = self.calibrator.analyses.table(lambda a: read(a, steps[a.outputs]))
+        count = np.isfinite(table).sum(axis=1)
+        return np.asarray(np.nansum(table, axis=1) / np.where(count > 0, count, np.nan))
 
 
 class Simultaneous:
     """Estimates the partial derivatives in `index` from pairs that move all of them."""
 
     adapts = False
+    # Whether separate pairs may take its place, once its searches show them to be better.
+    is_optional = False
 
     def __init__(
         self, centre: Centre, index: Indices, side: Array, pairs: int, design: PilotDesign
     ) -> None:
         self.index, self.pairs, self.left, self.design = index, pairs, pairs, design
-        self.subspace = guessed_subspace(centre.region, index, side, design)
+        self.subspace = guessed_subspace(centre.limits, index, side, design)
         self.centre, self.scales = centre, ScaleSearch(self.subspace, pairs)
         self.searches_scales = len(self.scales.groups) > 1 and design.delta1 is None
         self._joint: JointSearch | None = None
@@ -85,18 +191,18 @@ class Simultaneous:
         self._joint = JointSearch(self.centre, self.subspace, self.left, self.design, guess, rng)
         yield from self._joint.run()
         self.left -= self._joint.spent
-        self._most = np.minimum(widest, self._joint.limits[1])
+        self._most = np.minimum(widest, self._joint.step_range[1])
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)
         # Its samples have served, and each estimate would have to copy them.
         del self.scales
-        size, account = self.design.size(self.pairs), self.centre.region.account
+        size, account = self.design.size(self.pairs), self.centre.limits.account
         self.left = int(min(self.left, account.left / 2))
         steps = self.design.steps(size)
         each = max(size // len(steps), self._block)
         parts = min(int(_PILOT_SHARE * self.left / (each * len(steps))), PARTS)
-        if account.pressed or not parts:
+        if account.must_end_pilot or not parts:
             return
         widest = np.full(1, min(steps[0], np.nanmin(self._most)))
         if self.design.delta1 is None:
@@ -109,7 +215,7 @@ class Simultaneous:
         yield self._requests(ladder, [each] * len(ladder), rng)
 
     def stage(self, stage: Stage, rng: np.random.Generator) -> Rounds:
-        account, outputs = self.centre.region.account, len(self._most)
+        account, outputs = self.centre.limits.account, len(self._most)
         whole = stage.growth is not None and 2 * self._block <= account.left
         self.left = max(stage.pairs, self._block * whole)
         # Part of a block would spoil the others.
@@ -122,7 +228,7 @@ class Simultaneous:
         wanted = self.wanted
         if stage.growth is not None:
             wanted = preferring(wanted, stage.growth.max(axis=1) > 0)
-        if (some := heeded(stage, outputs, rng)) is not None:
+        if (some := stage.focus(outputs, rng)) is not None:
             wanted = preferring(wanted, np.isin(np.arange(outputs), some))
         forecast = self.forecast(wanted)
         shares = leaders(forecast, wanted, min(max(pairs // self._block, 1), PARTS))
@@ -153,7 +259,7 @@ class Simultaneous:
             return forecast
         steps = forecast[:, 0]
         steps[rows] = np.outer([max(own) for own in fits.values()], CANDIDATES)
-        steps[:] = np.clip(steps.T, joint.limits[0], np.minimum(self._most, reach)).T
+        steps[:] = np.clip(steps.T, joint.step_range[0], np.minimum(self._most, reach)).T
         variances, known = joint.noise(steps), np.array(sorted(self._blocks))
         # Mixed derivatives scatter a block's pairs beyond the noise, and more so at wide steps.
         for (j, own), noise in zip(fits.items(), joint.noise(known)[rows], strict=True):
@@ -173,27 +279,28 @@ class Simultaneous:
             if len(steps := np.array([*fits])) > 1:
                 odd = np.array([fit.quotients for fit in fits.values()]) * steps[:, None]
                 curvature[output] = curvature_weights(steps, np.ones(len(steps)), order) @ odd
-        random = np.array([[centre.random] for centre in self.centre.outputs])
-        noise = self.joint.noise(step) * order**2 / 2 * random
+        noise = pilot_variance(self.joint.noise(step), order) * self.centre.random[:, None]
         return Calibration(step * scale, curvature / scale ** (order + 1), noise + 0 * scale)
 
     def estimate(self) -> Estimate:
         fits, scale = self._fits(), self.subspace.scale
         data, table = self._observations(fits), np.full((5, len(self._most), len(scale)), np.nan)
         busiest = [[max(own, key=lambda s: self._blocks[s].counts[j])] for j, own in fits.items()]
-        slopes = [part / scale for part in Posterior(data).slopes()]
+        slopes = [part / scale for part in slopes_in_chunks(data, max(CHUNK // len(scale), 1))]
         table[:, [*fits]] = [*slopes, busiest * scale, data.dof + 0 * scale]
         return Estimate(*table)
 
     def findings(self) -> Findings:
-        edge, constant, rough = np.fmin.reduce(findings(self.joint.calibrator), axis=2)[..., None]
+        table = self.joint.calibrator.analyses.table(lambda a: np.c_[a.data.edge, remarkable(a)])
+        edge, constant, rough = np.fmin.reduce(table, axis=1).T[..., None]
         for output, fits in self._fits().items():
             constant[output] *= not any(fit.quotients.any() for fit in fits.values())
         scale = self.subspace.scale
-        return Findings(np.minimum(self._edge, edge * scale), constant + 0 * scale, rough * scale)
+        edge = np.minimum(self._edge, edge * scale)
+        return Findings(self.index, edge, constant + 0 * scale, rough * scale)
 
     def analyses(self) -> list[Analysis]:
-        return self.joint.calibrator.analyses.parts
+        return [part for part, _ in self.joint.calibrator.analyses.parts]
 
     def quotients(self, coordinate: int, output: int) -> Quotients:
         if not (fits := self._fits().get(output)):

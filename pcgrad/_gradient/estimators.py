@@ -1,4 +1,4 @@
-"""The estimator of gradients and Jacobians."""
+"""The estimators of gradients and Jacobians, and of second derivatives."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from pcgrad._calibration.inference.analysis import Analysis
-from pcgrad._calibration.pilot import PILOT_DEFAULTS
+from pcgrad._calibration.analysis import Analysis
+from pcgrad._calibration.formulas import PILOT_DEFAULTS
 from pcgrad._gradient.base import DerivativeEstimator
-from pcgrad._gradient.designs.interface import Design, Quotients
-from pcgrad._gradient.estimation import Gradient, Task
-from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.design import Calibration, Quotients
+from pcgrad._gradient.driver import PointRun
+from pcgrad._gradient.plan import GradientDesign
+from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._gradient.table import Axes
 from pcgrad._typing import Array, RandomStateLike
 
@@ -189,9 +190,6 @@ class PCGradientEstimator(DerivativeEstimator):
         """
         return cast(GradientResult, self._estimate_at(X))
 
-    def _task(self) -> Task:
-        return Gradient()
-
     def _shape_at_a_point(self) -> tuple[int, ...]:
         return (*[self._outputs.count] * (self._outputs.count > 1), self._points.dim)
 
@@ -199,8 +197,12 @@ class PCGradientEstimator(DerivativeEstimator):
         """Return the fitted attributes, which take as long as an estimate's fit to work out."""
         check_is_fitted(self)
         if not self._calibration:
-            designs = [cast(Design, run.design) for run in self._runs.values()]
-            self._calibration += self._points.stack([design.calibration() for design in designs])
+            self._calibration += self._points.stack(
+                [
+                    [*run.plan.merged([own.calibration() for own in _designs(run)], Calibration)]
+                    for run in self._runs.values()
+                ]
+            )
         return self._calibration
 
     def _pilots(self) -> Iterator[tuple[Array, Array, float, list[Analysis]]]:
@@ -210,7 +212,8 @@ class PCGradientEstimator(DerivativeEstimator):
             for row, run in enumerate(self._runs.values()):
                 # Under common random numbers, the noise of one call has not been measured.
                 variance = float(np.nanmax(noise[row], initial=0)) * (not self.crn)
-                yield run.region.x, steps[row], variance, cast(Design, run.design).analyses()
+                analyses = [found for own in _designs(run) for found in own.analyses()]
+                yield run.limits.x, steps[row], variance, analyses
 
     def _labels(self) -> Axes:
         """Return those of the fitted attributes' axes."""
@@ -220,8 +223,107 @@ class PCGradientEstimator(DerivativeEstimator):
 
     def _pilot_of(self, point: int, output: int, coordinate: int) -> tuple[Quotients, float, float]:
         """Return one pilot's quotients, step and curvature, for the calibration plot."""
-        design = list(self._runs.values())[point].design
         shape = (len(self._runs), -1, self._points.dim)
         place = point, output, coordinate
         step, curvature = (np.reshape(a, shape)[place] for a in (self.delta_, self.curvature_))
-        return cast(Design, design).quotients(coordinate, output), float(step), float(curvature)
+        for design in _designs(list(self._runs.values())[point]):
+            if coordinate in design.index:
+                return design.quotients(coordinate, output), float(step), float(curvature)
+        raise ValueError(f"Coordinate {coordinate} is fixed by its bounds, and has no pilot.")
+
+
+def _designs(run: PointRun) -> list[GradientDesign]:
+    return cast(list[GradientDesign], run.plan.designs)
+
+
+class PCHessianEstimator(DerivativeEstimator):
+    """Second derivatives of a noisy function, by second differences with calibrated steps.
+
+    Parameters
+    ----------
+    func : callable
+        As for `PCGradientEstimator`, but with one output.
+    diagonal : bool, default False
+        Leave the mixed derivatives out.
+    budget : int, default 2000
+        Calls per point, for `fit` and one `estimate` together. It is never exceeded. The least is
+        48 for each of the ``p * (p + 1) / 2`` entries and 32 for each coordinate. Some hundreds per
+        entry are usual.
+    rtol, atol, scheme, bounds, x_scale, min_step, max_step, args, vectorized, crn
+        As for `PCGradientEstimator`. With `crn`, all calls of a second difference share a stream.
+    n_jobs, batch_size, journal, on_error, random_state, verbose
+        As for `PCGradientEstimator`.
+
+    Attributes
+    ----------
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        The names of the coordinates, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> def simulate(x, rng):
+    ...     return np.exp(x[0]) + 2 * x[0] * x[1] + 0.001 * rng.standard_normal()
+    >>> result = PCHessianEstimator(simulate, random_state=0).fit([0.0, 1.0]).estimate()
+    >>> np.allclose(result.hessian, [[1, 2], [2, 0]], atol=0.01)
+    True
+    >>> result.gradient.gradient.round(2) + 0
+    array([3., 0.])
+    """
+
+    def __init__(
+        self,
+        func: Callable[..., Any] | None = None,
+        *,
+        diagonal: bool = False,
+        budget: int = 2000,
+        rtol: float | None = None,
+        atol: float | None = None,
+        scheme: str = "central",
+        bounds: Any = None,
+        x_scale: ArrayLike | None = None,
+        min_step: ArrayLike | None = None,
+        max_step: ArrayLike | None = None,
+        args: Any = (),
+        vectorized: bool = False,
+        crn: bool = False,
+        n_jobs: int | None = None,
+        batch_size: int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        on_error: str = "raise",
+        random_state: RandomStateLike = None,
+        verbose: bool = False,
+    ) -> None:
+        self.func = func
+        self.diagonal = diagonal
+        self.budget = budget
+        self.rtol = rtol
+        self.atol = atol
+        self.scheme = scheme
+        self.bounds = bounds
+        self.x_scale = x_scale
+        self.min_step = min_step
+        self.max_step = max_step
+        self.args = args
+        self.vectorized = vectorized
+        self.crn = crn
+        self.n_jobs = n_jobs
+        self.batch_size = batch_size
+        self.journal = journal
+        self.on_error = on_error
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def estimate(self, X: ArrayLike | None = None) -> HessianResult:
+        """Spend the rest of the budget at each point, and return the Hessian with its errors.
+
+        Parameters
+        ----------
+        X : float, array_like of shape (p,) or (m, p), or None
+            By default the fitted points. Any other gets a pilot of its own within `budget`.
+        """
+        return cast(HessianResult, self._estimate_at(X))
+
+    def _shape_at_a_point(self) -> tuple[int, ...]:
+        return (self._points.dim,) * (1 if self.diagonal else 2)

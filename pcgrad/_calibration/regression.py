@@ -1,4 +1,8 @@
-"""Generalised least squares on one basis function, under a grid of covariances at once."""
+"""The bias of a finite step as a Gaussian process, and least squares under a grid of such.
+
+In the kernel, steps are in length scales, and `order` is 2 for central pairs and 1 for one-sided
+ones. The equations are those of docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,30 @@ from pcgrad._typing import Array, Mask
 
 # The share of a sum of squares, or of a prior variance, that round-off can produce.
 CANCELLATION = 1e-13
+
+
+def envelope(steps: Array, order: Array) -> Array:
+    """Return the spread of the bias: it starts as ``step**order`` and levels off (equation 3)."""
+    power = steps**order
+    return power / (1 + power)
+
+
+def covariance(steps: Array, others: Array, order: Array) -> Array:
+    """Return the covariances of the odd part's remainder between two lists of steps (equation 4).
+
+    The lists lie along the last axis. Each remainder is the step times its bias.
+    """
+    spread, other_spread = (own * envelope(own, order) for own in (steps, others))
+    distance = _warp(steps, order)[..., :, None] - _warp(others, order)[..., None, :]
+    return np.asarray(spread[..., :, None] * other_spread[..., None, :] / (1 + distance**2 / 2))
+
+
+def _warp(steps: Array, order: Array) -> Array:
+    """Return the scale on which the bias is stationary. It starts as ``step**order``.
+
+    So each term of the Taylor series is about as large as the one before at one length.
+    """
+    return np.asarray(-order * np.expm1(-np.log1p(steps**order) / order))
 
 
 class Regression(NamedTuple):
@@ -69,7 +97,7 @@ def regress(
     each = whitening[:, None]
     eigenvalues, vectors = np.linalg.eigh(each @ kernels @ each.swapaxes(-1, -2))
     rotation = vectors.swapaxes(-1, -2) @ each
-    # Taking out a first fit keeps a faint residual from drowning in round-off.
+    # Taking out a first fit keeps a small residual from drowning in round-off.
     first = plain_fit(whitening, basis, values)[0][:, None]
     residuals = rotation @ (values - basis[..., None] * first)[:, None]
     rotated = rotation @ basis[:, None, :, None]

@@ -5,34 +5,31 @@ from __future__ import annotations
 import math
 import pickle
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.account import Account
-from pcgrad._calibration.pilot import PilotDesign
-from pcgrad._calibration.requests import NoUsablePairs, Rounds
-from pcgrad._calibration.samples.region import SIDES, Region
-from pcgrad._evaluation import (
-    Evaluator,
-    Outputs,
-    Progress,
-    UserFunction,
-    attach_partial_result,
-    seed_sequence,
-    seeded_journal,
-)
+from pcgrad._calibration.formulas import PilotDesign
+from pcgrad._calibration.limits import SIDES, StepLimits
+from pcgrad._calibration.requests import Account, NoUsablePairs, Rounds
+from pcgrad._evaluation.evaluator import Evaluator, Progress
+from pcgrad._evaluation.faults import attach_partial_result
+from pcgrad._evaluation.function import UserFunction
+from pcgrad._evaluation.journal import seeded_journal
+from pcgrad._evaluation.outputs import Outputs
+from pcgrad._evaluation.streams import seed_sequence
 from pcgrad._gradient import schedule
-from pcgrad._gradient.designs.interface import Estimate, Sampler
-from pcgrad._gradient.designs.plan import Choices, plan
+from pcgrad._gradient.design import Estimate
 from pcgrad._gradient.driver import Phase, PointRun, drive
-from pcgrad._gradient.points import Key, Points
+from pcgrad._gradient.hessian import SecondDerivatives, entries, hessian_plan
+from pcgrad._gradient.plan import Choices, Plan, plan
 from pcgrad._gradient.remarks import remarks, report, report_shortfall
-from pcgrad._gradient.result import GradientResult
+from pcgrad._gradient.result import GradientResult, HessianResult, Key, Points
 from pcgrad._gradient.table import brief
 from pcgrad._validation import (
     check_batch_size,
@@ -49,76 +46,46 @@ _PHASES = ("pilot", "deploy")
 _SHOW_SECONDS = 0.2
 
 
-class Task(Protocol):
-    """What is estimated at each point."""
+@dataclass
+class Earlier:
+    """What an estimation takes over from earlier ones, and adds to."""
 
-    label: str
-
-    def outputs(self) -> Outputs:
-        """Return what func may return."""
-
-    def slopes(self, dim: int) -> int:
-        """Return how many numbers are estimated for each output."""
-
-    def plan(self, region: Region, choices: Choices) -> Sampler: ...
-
-    def result(self, runs: Sequence[PointRun], points: Points, outputs: Outputs) -> Any: ...
-
-
-class Gradient:
-    """The task of first derivatives."""
-
-    label = "gradient"
-
-    def outputs(self) -> Outputs:
-        return Outputs()
-
-    def slopes(self, dim: int) -> int:
-        return dim
-
-    def plan(self, region: Region, choices: Choices) -> Sampler:
-        return plan(region, choices)
-
-    def result(self, runs: Sequence[PointRun], points: Points, outputs: Outputs) -> Any:
-        return gradient_result([run.design.estimate() for run in runs], runs, points, outputs)
-
-
-def gradient_result(
-    estimates: Sequence[Estimate], runs: Sequence[PointRun], points: Points, outputs: Outputs
-) -> GradientResult:
-    """Put the `estimates` at the points together."""
-    count, slopes = estimates[0][0].shape
-    gradient, stderr, bias, step, dof = points.stack(estimates)
-    nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
-    axes = points.axes(outputs.names or range(count), slopes)
-    return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof, _axes=axes)
+    # Estimations with the same entropy and another `use` have other streams.
+    use: int = 0
+    outputs: Outputs = field(default_factory=Outputs)
+    # The kinds of warning that the user has had already.
+    said: set[str] = field(default_factory=set)
+    # Whether pilots found the function random.
+    noisy: bool | None = None
+    # That of the function's settings before those pilots, since its calls may change them.
+    identity: str | None = None
 
 
 class Estimation:
-    """The estimator's parameters, checked for `points`.
+    """An estimator's parameters, checked for `points`. With `diagonal`, it is of a Hessian."""
 
-    Attributes
-    ----------
-    use : int
-        Estimations with the same entropy and another `use` have other streams.
-    said : set of str
-        The kinds of warning that the user has had already.
-    noisy : bool or None
-        Whether earlier pilots found the function random.
-    identity : str or None
-        That of the function's settings before those pilots, since its calls may change them.
-    """
-
-    def __init__(self, params: Mapping[str, Any], points: Points, task: Task) -> None:
-        self._points, self._task, dim = points, task, points.dim
-        self.use, self.said = 0, set[str]()
-        self.noisy: bool | None = None
-        self.identity: str | None = None
+    def __init__(
+        self,
+        params: Mapping[str, Any],
+        points: Points,
+        earlier: Earlier,
+        planner: Callable[[StepLimits, Choices], Plan] = plan,
+    ) -> None:
+        self._points, self.earlier, self._plan, dim = points, earlier, planner, points.dim
+        self._label, cost = "gradient", dim
+        if "diagonal" in params:
+            self._diagonal = check_flag("diagonal", params["diagonal"])
+            # An entry takes twice the calls of a slope.
+            self._label, cost = "hessian", dim + 2 * len(entries(dim, self._diagonal)[0])
+            self._plan = partial(hessian_plan, diagonal=self._diagonal)
+            earlier.outputs = Outputs(
+                1, fixed="A Hessian needs one: select it in a wrapper of func."
+            )
         lengths = ("bounds", "x_scale", "min_step", "max_step", "delta1")
         require_order(points.names, **{name: params.get(name) for name in lengths})
         self._budget = check_count("budget", params["budget"])
         self._goal = schedule.Goal.from_params(params["rtol"], params["atol"])
-        planned = schedule.FIRST_CALLS * task.slopes(dim) if self._goal else schedule.MOST_PLANNED
+        planned = schedule.FIRST_CALLS * cost if self._goal else schedule.MOST_PLANNED
         self._choices = Choices(
             min(self._budget, planned),
             check_choice(
@@ -133,15 +100,10 @@ class Estimation:
         self._x_scale = None if x_scale is None else per_coordinate("x_scale", x_scale, dim)
         self._limits = step_limits(params["min_step"], params["max_step"], dim)
         options = {name: params[name] for name in ("args", "vectorized", "crn", "on_error")}
-        self.function = UserFunction(params["func"], outputs=task.outputs(), **options)
+        self.function = UserFunction(params["func"], outputs=earlier.outputs, **options)
         self._n_jobs, self._batch_size = params["n_jobs"], check_batch_size(params["batch_size"])
         self._verbose = check_flag("verbose", params["verbose"])
         self._journal, self._entropy = seeded_journal(params["journal"], params["random_state"])
-
-    @property
-    def journalled(self) -> bool:
-        """Whether there is a journal."""
-        return self._journal is not None
 
     def start(self, piloted: Mapping[Key, PointRun] | None = None) -> dict[Key, PointRun]:
         """Return a run for each row: a copy of its `piloted` one, or else a new one."""
@@ -151,11 +113,14 @@ class Estimation:
                 # Pickle copies ten times faster than deepcopy.
                 runs[key] = pickle.loads(pickle.dumps(piloted[key]))
             else:
-                limits = (self._box, self._x_scale, *self._limits)
-                region = Region(x, *limits, self._scheme, self.function.crn, Account(self._budget))
-                region.require_room()
-                design = self._task.plan(region, self._choices)
-                runs[key] = PointRun(region, design, self._choices.budget)
+                fixed = (self._box, self._x_scale, *self._limits)
+                limits = StepLimits(
+                    x, *fixed, self._scheme, self.function.crn, Account(self._budget)
+                )
+                limits.require_room()
+                runs[key] = PointRun(
+                    limits, self._plan(limits, self._choices), self._choices.budget
+                )
             runs[key].account.batch_size = self._batch_size
         return runs
 
@@ -163,38 +128,65 @@ class Estimation:
         """Run the pilots of new runs."""
         with self._session(list(runs.values()), total=None) as advance:
             advance("pilot", runs)
-        report(list(runs.values()), self.function.outputs, self.said)
+        report(list(runs.values()), self.function.outputs, self.earlier.said)
 
     def finish(self, runs: Mapping[Key, PointRun]) -> Any:
         """Run the pilots that are missing, spend the rest of the budget, and return the result."""
         everything, outputs = list(runs.values()), self.function.outputs
-        self.said.update(remarks([run for run in everything if run.nfev], outputs))
+        self.earlier.said.update(remarks([run for run in everything if run.nfev], outputs))
         with self._session(everything, len(runs) * self._budget) as advance:
             advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
             advance("deploy", runs)
             result = self._result(everything)
-        report(everything, outputs, self.said)
+        report(everything, outputs, self.earlier.said)
         report_shortfall(result, everything, self._budget)
         return result
 
     def _result(self, runs: Sequence[PointRun]) -> Any:
-        result = self._task.result(runs, self._points, self.function.outputs)
+        estimates = [run.plan.estimate() for run in runs]
+        result: Any = (
+            self._gradient(estimates, runs)
+            if self._label == "gradient"
+            else self._hessian(estimates, runs)
+        )
         if self._goal is None:
             return result
         calls = max(map(self._goal.required_calls, runs))
         return replace(result, converged=not calls, required_budget=schedule.rough_budget(calls))
 
+    def _gradient(self, estimates: Sequence[Estimate], runs: Sequence[PointRun]) -> GradientResult:
+        count, slopes = estimates[0][0].shape
+        gradient, stderr, bias, step, dof = self._points.stack(estimates)
+        nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
+        axes = self._points.axes(self.function.outputs.names or range(count), slopes)
+        return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof, _axes=axes)
+
+    def _hessian(self, estimates: Sequence[Estimate], runs: Sequence[PointRun]) -> HessianResult:
+        designs, dim = (
+            [cast(SecondDerivatives, run.plan.designs[0]) for run in runs],
+            self._points.dim,
+        )
+        gradient = self._gradient([Plan([own.axes], dim).estimate() for own in designs], runs)
+        found, axes = np.array(estimates)[:, :, 0].swapaxes(0, 1), dict(gradient._axes)
+        if not self._diagonal:
+            places, (rows, columns) = np.empty((dim, dim), int), entries(dim, False)
+            places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+            found, axes["second_input"] = found[..., places], axes["input"]
+        hessian, stderr, bias, _, dof = found if "point" in axes else found[:, 0]
+        counts = gradient.nfev, gradient.n_failed
+        return HessianResult(hessian, stderr, bias, *counts, gradient, _dof=dof, _axes=axes)
+
     @contextmanager
     def _session(self, runs: list[PointRun], total: int | None) -> Iterator[Any]:
         """Open one pool and one progress bar; yield a function that runs a phase on them."""
-        label, spent = self._task.label if total else "pilot", sum(run.nfev for run in runs)
+        label, spent = self._label if total else "pilot", sum(run.nfev for run in runs)
         progress, shown = Progress(self._verbose, total, label, spent), -math.inf
 
         def show() -> None:
             nonlocal shown
             if progress.enabled and time.monotonic() > shown + _SHOW_SECONDS:
                 try:
-                    progress.show(f"{self._task.label}={brief(runs[0].design.estimate()[0][0])}")
+                    progress.show(f"{self._label}={brief(runs[0].plan.estimate()[0][0])}")
                 except NoUsablePairs:
                     return
                 shown = time.monotonic()
@@ -204,14 +196,19 @@ class Estimation:
             drive(phases, self._points.dim, evaluate, show)
 
         if self._journal is not None:
-            self.identity = self.identity or self.function.identity
+            self.earlier.identity = self.earlier.identity or self.function.identity
         evaluate = Evaluator(
             self.function,
             self._n_jobs,
             progress,
             journal=self._journal,
-            run=(self._entropy, self.use, self.identity, self._points.rows.tobytes()),
-            noisy=self.noisy,
+            run=(
+                self._entropy,
+                self.earlier.use,
+                self.earlier.identity,
+                self._points.rows.tobytes(),
+            ),
+            noisy=self.earlier.noisy,
             batch_size=self._batch_size,
         )
         with progress, evaluate:
@@ -232,7 +229,7 @@ class Estimation:
             return None
 
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
-        number = _PHASES.index(phase) + len(_PHASES) * self.use
+        number = _PHASES.index(phase) + len(_PHASES) * self.earlier.use
         root = seed_sequence([self._entropy, number, key[1]], key[0])
         directions, streams, order = map(np.random.PCG64, root.spawn(3))
         rounds = self._rounds(phase, run, np.random.Generator(directions))
@@ -241,11 +238,11 @@ class Estimation:
     def _rounds(self, phase: str, run: PointRun, rng: np.random.Generator) -> Rounds:
         run.account.piloting = phase == "pilot"
         if run.account.piloting:
-            return run.design.pilot(rng)
+            return run.plan.pilot(rng)
         if self._goal is None:
             return schedule.spend(run, rng)
 
-        def replan(calls: int) -> Sampler:
-            return self._task.plan(run.region, replace(self._choices, budget=calls))
+        def replan(calls: int) -> Plan:
+            return self._plan(run.limits, replace(self._choices, budget=calls))
 
         return schedule.pursue(run, self._goal, replan, rng)

@@ -1,26 +1,22 @@
-"""Slopes along given directions, each from pairs of its own."""
+"""Slopes along given lines, such as the axes, each from pairs of its own."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pcgrad._calibration.calibrator import Calibrator
-from pcgrad._calibration.inference.analyses import Analyses, best_steps
-from pcgrad._calibration.inference.analysis import Analysis
+from pcgrad._calibration.analysis import Analyses, Analysis, best_steps
+from pcgrad._calibration.calibrator import Calibrator, Stage
+from pcgrad._calibration.formulas import curvature_weights, pilot_variance
 from pcgrad._calibration.ladder import climb
-from pcgrad._calibration.pilot import curvature_weights
+from pcgrad._calibration.limits import Subspace
+from pcgrad._calibration.line import Line, Reading
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
-from pcgrad._calibration.samples.direction import Direction, Reading
-from pcgrad._calibration.samples.edges import working_side
-from pcgrad._calibration.samples.region import Subspace
-from pcgrad._calibration.stages import Stage, missing_pairs, run_stage
 from pcgrad._calibration.windows import WINDOW
-from pcgrad._gradient.designs.interface import Calibration, Estimate, Findings, Quotients
+from pcgrad._gradient.design import Calibration, Estimate, Findings, Quotients
 from pcgrad._typing import Array
 
 # One-sided steps are worth trying where they can be this many times wider than central ones.
@@ -39,24 +35,24 @@ _QUANTILE = 1.96
 
 
 class Directional:
-    """The change per unit of step along each of a calibrator's directions.
+    """The change per unit of step along each of a calibrator's lines.
 
     A ladder settles what it can. The calibrator keeps the rest of the `lines`.
     """
 
     adapts = True
 
-    def __init__(self, calibrator: Calibrator, units: Array | None = None) -> None:
-        self.calibrator, self.lines = calibrator, list(calibrator.directions)
-        self._units = np.ones(len(self.lines)) if units is None else units
+    def __init__(self, calibrator: Calibrator) -> None:
+        self.calibrator, self.lines = calibrator, list(calibrator.lines)
+        self.index, self._units = np.arange(len(self.lines)), np.ones(len(self.lines))
 
     @property
     def left(self) -> int:
-        return max(self.calibrator.left, 0) if self.calibrator.directions else 0
+        return max(self.calibrator.left, 0) if self.calibrator.lines else 0
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search()
-        if self.calibrator.directions:
+        if self.calibrator.lines:
             yield from self.calibrator.pilot()
 
     def search(self, allowance: int | None = None, to_bend: bool = False) -> Rounds:
@@ -67,17 +63,17 @@ class Directional:
         if columns := self._open:
             growth = None if stage.growth is None else stage.growth[:, columns]
             stage = stage._replace(growth=growth)
-            yield from run_stage(self.calibrator, stage, rng, self._units[columns])
+            yield from self.calibrator.stage(stage, rng, self._units[columns])
 
     def missing_pairs(self, growth: Array) -> float:
         if not (columns := self._open):
             return 0.0
-        return float(missing_pairs(self.calibrator, growth[:, columns]).sum())
+        return float(self.calibrator.missing_pairs(growth[:, columns]).sum())
 
     def estimate(self) -> Estimate:
         def read(analysis: Analysis) -> Array:
             data, (value, stderr, bias) = analysis.data, analysis.slopes()
-            apart = np.abs(value - [[own.local_slope] for own in analysis.directions])
+            apart = np.abs(value - data.local_slope)
             apart = np.where(apart < _LOCAL_SHARE * np.abs(value), apart, 0)
             busiest = data.steps[np.arange(len(data.steps)), data.counts.argmax(axis=1)]
             bias, dof = np.maximum(bias, apart / _QUANTILE), analysis.noise.dof + _PRIOR_DOF
@@ -88,71 +84,58 @@ class Directional:
         )
 
     def findings(self) -> Findings:
-        found = self.table(partial(remarkable, self.calibrator), lambda _: (np.inf, 0, np.inf))
-        edges = np.transpose([[own.edge for own in line.outputs] for line in self.lines])
-        return Findings(np.where(np.isnan(found[0]), np.nan, edges), *found[1:])
+        constant, rough = self.table(remarkable, lambda _: (0, np.inf))
+        edges = np.transpose([line.edge for line in self.lines])
+        return Findings(self.index, np.where(np.isnan(rough), np.nan, edges), constant, rough)
 
     def table(
-        self, analysed: Callable[[Analysis], Any], settled: Callable[[Reading], Sequence[float]]
+        self, analysed: Callable[[Analysis], Any], settled: Callable[[Reading], Sequence[Any]]
     ) -> Array:
         """Return some numbers, each by output and line: from the analysis, or from the reading."""
-        rows = {
-            (own.output, column): settled(own.reading)
-            for column, line in enumerate(self.lines)
-            for own in line.outputs
-            if own.reading
-        }
-        rest = self.calibrator.analyses.table(analysed) if self.calibrator.directions else None
-        count = len(next(iter(rows.values()))) if rest is None else rest.shape[-1]
-        table = np.full((len(self.lines[0].outputs), len(self.lines), count), np.nan)
-        if rest is not None:
-            table[:, self._open] = rest
-        for place, values in rows.items():
-            table[place] = values
+        count = len(settled(self.lines[0].reading))
+        table = np.full((self.calibrator.centre.outputs, len(self.lines), count), np.nan)
+        if self.calibrator.lines:
+            table[:, self._open] = self.calibrator.analyses.table(analysed)
+        for column, line in enumerate(self.lines):
+            if (known := line.settled).any():
+                table[known, column] = np.transpose(
+                    np.broadcast_arrays(*settled(line.reading), known)[:-1]
+                )[known]
         return np.moveaxis(table, -1, 0)
 
     @property
     def _open(self) -> list[int]:
-        """The places of the calibrator's directions among the lines."""
-        places = {id(line): k for k, line in enumerate(self.lines)}
-        return [places[id(line)] for line in self.calibrator.directions]
+        """The places of the calibrator's lines among the lines."""
+        places = {line: k for k, line in enumerate(self.lines)}
+        return [places[line] for line in self.calibrator.lines]
 
 
 def _search(calibrator: Calibrator, allowance: int | None, to_bend: bool) -> Rounds:
     yield from climb(calibrator, to_bend)
-    if calibrator.directions:
+    if calibrator.lines:
         yield from calibrator.search(allowance)
 
 
-def remarkable(calibrator: Calibrator, analysis: Analysis) -> Array:
-    """Return the `Findings` of each row, in steps."""
-    checked = any(centre.repeated for centre in calibrator.centre.outputs)
-    checked &= not calibrator.account.drew
-    seen, steady = analysis.smoothness, not analysis.data.centre.random
-    breaks = np.minimum(seen.first_break, analysis.noise.top[:, 0])
-    floors = np.array([direction.floor or np.inf for direction in analysis.directions])
-    rough = (analysis.rough & checked) | np.isfinite(floors)
-    return np.column_stack(
-        [
-            [direction.edge for direction in analysis.directions],
-            ~seen.signal.any(axis=1) & steady,
-            np.where(rough & steady, np.minimum(breaks, floors), np.inf),
-        ]
-    )
-
-
-def findings(calibrator: Calibrator) -> Findings:
-    """Return what is remarkable along each direction, in steps."""
-    return Findings(*np.moveaxis(calibrator.analyses.table(partial(remarkable, calibrator)), -1, 0))
+def remarkable(analysis: Analysis) -> Array:
+    """Return whether each row is constant, and the step from which it is rough, or inf."""
+    data, seen, centre = analysis.data, analysis.smoothness, analysis.lines[0].centre
+    # Roughness that no ladder has found counts if calls have repeated, without any draws.
+    checked = centre.repeated > 0 and not centre.limits.account.drew
+    floors = np.where(data.floor > 0, data.floor, np.inf)[:, 0]
+    rough = ((analysis.rough & checked) | np.isfinite(floors)) & (not data.centre.random)
+    breaks = np.min([seen.first_break, analysis.noise.top[:, 0], floors], axis=0)
+    constant = ~seen.signal.any(axis=1) & (not data.centre.random)
+    return np.column_stack([constant, np.where(rough, breaks, np.inf)])
 
 
 class Coordinatewise(Directional):
-    """Partial derivatives, from a calibrator whose directions are axes."""
+    """Partial derivatives, from a calibrator whose lines are axes."""
 
     def __init__(self, calibrator: Calibrator) -> None:
-        self.index = np.concatenate([axis.subspace.index for axis in calibrator.directions])
-        x_scale = calibrator.centre.region.x_scale
-        super().__init__(calibrator, None if x_scale is None else x_scale[self.index])
+        super().__init__(calibrator)
+        self.index = np.concatenate([axis.subspace.index for axis in self.lines])
+        if (x_scale := calibrator.centre.limits.x_scale) is not None:
+            self._units = x_scale[self.index]
         self._edges = np.full(len(self.index), np.inf)
 
     def search(self, allowance: int | None = None, to_bend: bool = False) -> Rounds:
@@ -166,7 +149,7 @@ class Coordinatewise(Directional):
         yield from _search(rivals, allowance or max(found.left // len(axes) // 2, 1), to_bend)
         found.left = rivals.left
         for row, other in opened.items():
-            self._edges[row] = min(own.edge for own in axes[row].outputs)
+            self._edges[row] = axes[row].edge.min()
             variances = np.array(
                 [_variances(own, found.left / len(axes)) for own in (axes[row], other)]
             )
@@ -174,7 +157,7 @@ class Coordinatewise(Directional):
                 raise NoUsablePairs
             worst = np.finfo(float).max
             axes[row] = (axes[row], other)[np.log(np.fmin(variances, worst)).sum(axis=1).argmin()]
-        found.directions = [axis for axis in axes if axis.is_open]
+        found.lines = [axis for axis in axes if axis.is_open]
 
     def findings(self) -> Findings:
         found = super().findings()
@@ -186,29 +169,26 @@ class Coordinatewise(Directional):
             limits = zip(analysis.noise.top[:, 0], analysis.top[:, 0], strict=True)
             seen = _quotients(analysis)
             curvature = [_curvature(own, *ends) for own, ends in zip(seen, limits, strict=True)]
-            noise = analysis.noise.variance(steps[:, None]) * analysis.data.order**2 / 2
+            noise = pilot_variance(analysis.noise.variance(steps[:, None]), analysis.data.order)
             return np.column_stack([steps, curvature, noise * analysis.data.centre.random])
 
         return Calibration(*self.table(read, lambda r: (r.step, r.curvature, 0)))
 
     def quotients(self, coordinate: int, output: int) -> Quotients:
         line = self.lines[int(np.searchsorted(self.index, coordinate))]
-        if not line.outputs[output].usable:
+        if not line.widest[output]:
             raise NoUsablePairs
-        return _quotients(Analysis([line.outputs[output]]))[0]
+        return _quotients(Analysis([line], np.array([output])))[0]
 
     def analyses(self) -> list[Analysis]:
-        return [Analysis([line]) for line in self.lines if line.usable]
+        return [Analysis([line]) for line in self.lines if line.widest[0]]
 
 
-def _variances(line: Direction, pairs: float) -> Array:
+def _variances(line: Line, pairs: float) -> Array:
     """Return each output's variance after `pairs` more pairs, or NaN if it has no samples."""
     found = Analyses([line])
-    variances = np.full(len(line.outputs), np.nan)
-    if found.parts:
-        variances = best_steps(found.forecast(pairs))[1][:, 0]
-    known = [own.reading.error**2 if own.reading else np.nan for own in line.outputs]
-    return np.asarray(np.fmin(variances, known))
+    variances = best_steps(found.forecast(pairs))[1][:, 0] if found.parts else np.nan
+    return np.asarray(np.fmin(variances, line.reading.error**2))
 
 
 def _quotients(analysis: Analysis) -> list[Quotients]:
@@ -219,20 +199,27 @@ def _quotients(analysis: Analysis) -> list[Quotients]:
     return [Quotients(*own[:, :count], int(order)) for own, count, order in rows]  # type: ignore[call-arg]
 
 
-def _opened(line: Direction) -> Direction | None:
+def _opened(line: Line) -> Line | None:
     """Return the one-sided counterpart of a central axis whose climb was cut short."""
-    region, (coordinate,) = line.subspace.region, line.subspace.index
+    limits, (coordinate,) = line.subspace.limits, line.subspace.index
     if line.subspace.order == 1:
         return None
-    for axis in [own for own in line.outputs if own.centre.odd_count] or [line]:
-        if not (axis.reading.cramped if axis.reading else axis.is_cut_short):
-            continue
+    alive = line.centre.odd_count > 0
+    cramped = np.where(line.settled, line.reading.cramped > 0, line.is_cut_short)
+    for k in np.flatnonzero(cramped & alive if alive.any() else cramped[:1]).tolist():
         other = Subspace.axis(
-            region, coordinate, working_side(axis) or region.open_side[coordinate]
+            limits, coordinate, line.working_side(k) or limits.open_side[coordinate]
         )
-        roomier = _ROOMIER * axis.most < min(other.most, max(axis.guesses))
-        if roomier and (axis.reading or not (axis.usable and Analysis([axis]).smoothness.bent[0])):
-            return Direction(line.centre, other, line.signs)
+        if _ROOMIER * line.most[k] >= min(other.most, max(line.guesses)):
+            continue
+        if (
+            line.settled[k]
+            or not line.widest[k]
+            or not Analysis([line], np.array([k])).smoothness.bent[0]
+        ):
+            rival = Line(line.centre, other, line.signs)
+            rival.roughness[0] = line.roughness[0]
+            return rival
     return None
 
 

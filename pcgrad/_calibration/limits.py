@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.account import Account
+from pcgrad._calibration.requests import Account
 from pcgrad._typing import Array, Indices
 
 SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
@@ -27,7 +27,7 @@ _ROOM_USED = 0.8
 
 
 @dataclass(frozen=True)
-class Region:
+class StepLimits:
     """A point with the limits on the steps around it. All arrays have shape (p,)."""
 
     x: Array
@@ -106,21 +106,21 @@ class Subspace:
     `side` is 0 throughout for central pairs, or else +1 or -1: the way each coordinate may move.
     """
 
-    region: Region
+    limits: StepLimits
     index: Indices
     scale: Array
     side: Array
 
     @classmethod
-    def fitted(cls, region: Region, index: Indices, scale: Array, side: Array) -> Subspace:
+    def fitted(cls, limits: StepLimits, index: Indices, scale: Array, side: Array) -> Subspace:
         """Return a subspace whose scales are clipped so that a step of 1 is allowed."""
-        most = np.minimum(region.most[index], _ROOM_USED * region.room(side, index))
-        return cls(region, index, np.maximum(np.minimum(scale, most), region.least[index]), side)
+        most = np.minimum(limits.most[index], _ROOM_USED * limits.room(side, index))
+        return cls(limits, index, np.maximum(np.minimum(scale, most), limits.least[index]), side)
 
     @classmethod
-    def axis(cls, region: Region, coordinate: int, side: float) -> Subspace:
+    def axis(cls, limits: StepLimits, coordinate: int, side: float) -> Subspace:
         """Return one coordinate, whose steps are in its own units."""
-        return cls(region, np.array([coordinate]), np.ones(1), np.array([side]))
+        return cls(limits, np.array([coordinate]), np.ones(1), np.array([side]))
 
     @property
     def degree(self) -> int:
@@ -132,9 +132,9 @@ class Subspace:
         """The calls that one pair takes."""
         return 2
 
-    def ends(self, values: Array) -> tuple[Array, Array]:
-        """Return each pair's values ahead and behind, from those of its calls."""
-        return values[:, 0], values[:, 1]
+    def ends(self, values: Array) -> Array:
+        """Return the pairs' values ahead, and those behind, from the values of their calls."""
+        return values.swapaxes(0, 1)
 
     @property
     def order(self) -> int:
@@ -144,21 +144,21 @@ class Subspace:
     @cached_property
     def room(self) -> float:
         """The step at which a pair reaches a bound."""
-        return float(np.min(self.region.room(self.side, self.index) / self.scale))
+        return float(np.min(self.limits.room(self.side, self.index) / self.scale))
 
     @cached_property
     def most(self) -> float:
         """The widest step allowed."""
-        most = min(float(np.min(self.region.most[self.index] / self.scale)), _ROOM_USED * self.room)
+        most = min(float(np.min(self.limits.most[self.index] / self.scale)), _ROOM_USED * self.room)
         return max(most, self.least)
 
     @cached_property
     def least(self) -> float:
         """The narrowest step allowed."""
-        return min(float(np.max(self.region.least[self.index] / self.scale)), self.room)
+        return min(float(np.max(self.limits.least[self.index] / self.scale)), self.room)
 
     def in_steps(self, lengths: Array) -> float:
-        """Return the typical one of `lengths`, given per coordinate of the region, as a step."""
+        """Return the typical one of `lengths`, given for all coordinates, as a step."""
         ratios = np.sort(lengths[self.index] / self.scale)
         return float(ratios[len(ratios) // 2])
 
@@ -179,13 +179,13 @@ class Subspace:
             moved += (np.abs(reach) * self.side)[:, None, :]
         moved += x
         np.minimum(np.maximum(moved, lower, out=moved), upper, out=moved)
-        if len(x) == len(self.region.x):
+        if len(x) == len(self.limits.x):
             return moved.reshape(-1, len(x))
-        points = np.tile(self.region.x, (2 * len(moves), 1))
+        points = np.tile(self.limits.x, (2 * len(moves), 1))
         points[:, self.index] = moved.reshape(-1, len(x))
         return points
 
     @cached_property
     def _own(self) -> tuple[Array, Array, Array]:
-        region, index = self.region, self.index
-        return region.x[index], region.box.lower[index], region.box.upper[index]
+        limits, index = self.limits, self.index
+        return limits.x[index], limits.box.lower[index], limits.box.upper[index]

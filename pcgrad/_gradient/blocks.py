@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcgrad._calibration.limits import Subspace
+from pcgrad._calibration.line import jittered
 from pcgrad._calibration.requests import Request
-from pcgrad._calibration.samples.direction import jittered
-from pcgrad._calibration.samples.region import Subspace
 from pcgrad._calibration.signs import SignBlock, order_at_least, order_at_most
 from pcgrad._typing import Array
 
@@ -39,7 +39,7 @@ class Blocks:
     def __init__(self, subspace: Subspace, step: float, baseline: Array) -> None:
         self.subspace, self.step = subspace, step
         self.asked, self.counts = 0, np.zeros(len(baseline), dtype=np.intp)
-        # Sums are taken about the baseline, which keeps a faint noise from drowning in round-off.
+        # Sums are taken about the baseline, which keeps a slight noise from drowning in round-off.
         self._baseline = baseline
         self._products = np.zeros_like(baseline)
         self._squares = np.zeros(len(baseline))

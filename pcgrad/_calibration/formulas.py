@@ -1,4 +1,8 @@
-"""The paper's pilot (Algorithm 2): its size, its steps, and the curvature that it yields."""
+"""The paper's formulas: the pilot, its estimates of B and the noise, and the step that they give.
+
+A quotient at the step delta has the bias ``B * delta**order``, and its two points lie
+``order * delta`` apart. The paper's central differences have `order` 2; one-sided ones have 1.
+"""
 
 from __future__ import annotations
 
@@ -55,35 +59,24 @@ class PilotDesign:
         )
 
     def size(self, pairs: int) -> int:
-        """Return n1, the even number of pairs that the pilot takes out of `pairs`."""
+        """Return the pilot's share of n `pairs`: ``n1 = 2 floor(n^gamma / 2)``."""
         return max(2 * math.floor(pairs**self.gamma / 2 + _ROUNDING_SLACK), LEAST_PILOT_PAIRS)
 
     def steps(self, size: int) -> Array:
-        """Return the steps of a pilot of `size` pairs, widest first, in units of delta1."""
+        """Return the pilot's steps over delta1: from ``n1^beta`` down to ``c n1^beta``."""
         count = min(_REGRESSION_STEPS, max(size // 2, 3)) if self.regression else 2
         return np.asarray(size**self.beta * self.c ** np.linspace(0, 1, count))
 
 
-def share(pairs: int, parts: int) -> Indices:
-    """Divide `pairs` into `parts` as evenly as possible, the first getting the extras."""
-    return pairs // parts + (np.arange(parts) < pairs % parts)
-
-
-def deal(pairs: int, weights: Array) -> Indices:
-    """Divide `pairs` in proportion to `weights`."""
-    if np.ptp(weights) == 0:
-        return share(pairs, len(weights))
-    ends: Indices = np.rint(np.cumsum(weights) / weights.sum() * pairs).astype(np.intp)
-    return np.asarray(np.diff(ends, prepend=0))
-
-
 def curvature_weights(steps: Array, counts: Array | Indices, order: int = 2) -> Array:
-    """Return the weights that give B of the fit ``mean = g * step + B * step**(order + 1)``.
+    """Return the weights that give the pilot's B from the mean half-difference y at each step.
 
-    They apply to a mean at each step, of `counts` differences ``(f(x + step) - f(x - step)) / 2``,
-    or ``f(x + step) - f(x)`` for `order` 1. With two steps this is the paper's two-point formula,
-    and with more its regression pilot.
+    Two steps give Algorithm 2's ``B = (d2 y1 - d1 y2) / (d2 d1^3 - d1 d2^3)``. More give the
+    regression pilot: least squares for ``y = g d + B d^3``, with `counts` pairs at each step.
     """
+    if len(steps) == 2:
+        d1, d2 = steps
+        return np.asarray(np.array([d2, -d1]) / (d1 * d2 * (d1**order - d2**order) or np.inf))
     widest = np.abs(steps).max()
     line = steps / widest
     bend = line ** (order + 1)
@@ -92,3 +85,47 @@ def curvature_weights(steps: Array, counts: Array | Indices, order: int = 2) -> 
         bend = bend - line * (counts * line @ bend) / (counts * line @ line)
     square = counts * bend @ bend
     return np.asarray(counts * bend / (square if square > 0 else np.inf) / widest ** (order + 1))
+
+
+def pilot_variance(sample_variance: Array, order: Array | int) -> Array:
+    """Return Algorithm 2's ``sigma^2 = 2 S^2``, from the variance of y at the wider step."""
+    return sample_variance * order**2 / 2
+
+
+def difference_mse(
+    step: Array | float,
+    curvature: Array | float,
+    noise_variance: Array | float,
+    pairs: float,
+    order: int = 2,
+) -> Array:
+    """Return ``B^2 delta^4 + sigma^2 / (2 n delta^2)`` for n `pairs` (equation 4)."""
+    bias = curvature * np.asarray(step) ** order
+    return np.asarray(bias**2 + 2 * noise_variance / (pairs * (order * step) ** 2))
+
+
+def balanced_step(
+    curvature: Array | float, noise_variance: Array | float, pairs: float, order: int = 2
+) -> Array:
+    """Return Algorithm 3's ``delta = (sigma^2 / (4 n B^2))^(1/6)``, which minimises the MSE.
+
+    It is infinite without curvature, and else zero without noise; callers truncate it.
+    """
+    spread = np.sqrt(2 * np.asarray(noise_variance) / (order**3 * pairs))
+    size = np.abs(curvature)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(size == 0, np.inf, (spread / size) ** (1 / (order + 1)))
+
+
+def simultaneous_step(curvatures: Array, noise_variance: Array, pairs: float, order: int) -> Array:
+    """Return Algorithm 5's ``h = (p sigma^2 / (4 n B_sp^2))^(1/6)``, with ``B_sp = |G| / 6``.
+
+    The last axis of `curvatures` holds each ``G_i / 6``. For p = 1 this is `balanced_step`.
+    """
+    p, b_sp = curvatures.shape[-1], np.linalg.norm(curvatures, axis=-1)
+    return balanced_step(b_sp, p * noise_variance, pairs, order)
+
+
+def pairs_factor(error_ratio: Array | float, order: int = 2) -> Array:
+    """Return how many times more pairs divide the error at the balanced step by `error_ratio`."""
+    return np.asarray(error_ratio ** (2 * (order + 1) / order))

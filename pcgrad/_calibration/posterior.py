@@ -6,16 +6,18 @@ share their steps and their noise. The equations are those of docs/method.md.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr, ndtri
 
-from pcgrad._calibration.model import mixture, prior
-from pcgrad._calibration.model.regression import (
+from pcgrad._calibration.regression import (
     CANCELLATION,
     Regression,
+    covariance,
+    envelope,
     plain_fit,
     regress,
     whiten,
@@ -24,17 +26,45 @@ from pcgrad._typing import Array, Indices, Mask
 
 # The lengths, in widest steps, are about a factor of 2 apart. Finer grids gain nothing.
 _LENGTHS = np.geomspace(1 / 48, 32, 10)[:, None]
-# The amplitudes run from this share of the best standard error, which is as good as no bias, to
-# this multiple of the largest departure from a line.
-_AMPLITUDES, _FAINTEST, _HEADROOM = 12, 0.3, 100.0
+# The number of amplitudes, which puts them about a factor of 2 apart too.
+_AMPLITUDES = 12
+# The least amplitude is this share of the best standard error, which is as good as no bias.
+_WEAKEST = 0.3
+# The greatest is this multiple of the largest departure from a line.
+_HEADROOM = 100.0
 # This many typical models choose the next step as well as all of them would.
 _TYPICAL_MODELS = 24
 # The odds that the even part says nothing about the odd one, as at the middle of a sigmoid. The
 # estimate takes the first, which is the more accurate, and its interval the second.
 _UNRELATED = np.array([0.03, 0.7])[:, None, None, None]
-# The odds of a kink nearer than the steps. It widens the interval only if the even part favours it
-# by this much, in log evidence. Under drift that part says nothing, and would allow any kink.
-_KINK_ODDS, _KINK_HINT = 0.2, 0.5
+# The odds of a kink nearer than the steps.
+_KINK_ODDS = 0.2
+# A kink widens the interval only if the even part favours it by this much, in log evidence. Under
+# drift that part says nothing, and would allow any kink.
+_KINK_HINT = 0.5
+# The second guess at the length scale has this share of the first one's weight.
+_SECOND_GUESS = 0.3
+# The prior fades for lengths beyond this many widest steps. The data cannot tell those apart, and
+# their number alone would otherwise make the function seem smooth.
+_UNSEEN_LENGTH = 2.0
+# It fades for amplitudes below this many times the noise of a pair, since a function that is worth
+# differentiating usually rises above its noise.
+_USUAL_AMPLITUDE = 3.0
+# It fades as this power of a coefficient that is larger than the model makes usual. A higher one
+# widens the intervals of nearly straight functions.
+_COEFFICIENT_POWER = 0.5
+# The error bar is matched to the posterior at this level, the one that is asked for most.
+_MISSES = 0.05
+# The half-width of a normal interval at that level.
+_QUANTILE = float(ndtri(1 - _MISSES / 2))
+# The matched half-width lies in this range of multiples of the typical error.
+_WIDTH_RANGE = (0.25, 1e4)
+# So many bisections of that range find it within a percent.
+_BISECTIONS = 10
+# Rounds in which the columns pool their evidence; more change nothing that matters.
+_POOLING_ROUNDS = 3
+# It keeps logarithms and quotients finite.
+_TINY = sys.float_info.min
 
 
 @dataclass(frozen=True)
@@ -86,14 +116,14 @@ class Posterior:
         self._free = data.used.sum(axis=1)[:, None, None, None] - 1
         # Amplitudes are gridded by the remainder that they give where the steps can see it.
         seen = np.minimum(1 / _LENGTHS, 1)
-        self._gain = 1 / (seen * prior.envelope(seen, self._order))
+        self._gain = 1 / (seen * envelope(seen, self._order))
 
         odd = data.odd / self._unit[..., None]
         whitening, volume = whiten(data.odd_covariance / data.noise[..., None], data.used)
         self._powers = _amplitude_grid(whitening, steps, odd, data.used) ** 2
         self._amplitudes = np.sqrt(self._powers[:, None]) * self._gain
         widths = steps[:, None] / _LENGTHS
-        kernels = prior.covariance(widths, widths, self._order) * self._gain[..., None] ** 2
+        kernels = covariance(widths, widths, self._order) * self._gain[..., None] ** 2
         self._fit = regress(kernels, whitening, steps, odd, self._powers)
         self._inflation = (self._dof + self._fit.misfit) / (self._dof + self._free)
 
@@ -106,8 +136,8 @@ class Posterior:
                 data.even, data.used, kernels, log_prior
             )
         evidence = self._evidence(self._fit, self._amplitudes / _LENGTHS)
-        self._weights = mixture.pooled_weights(_by_model(log_prior), _by_model(evidence))
-        self._sceptical = mixture.pooled_weights(_by_model(sceptical), _by_model(evidence))
+        self._weights = _pooled_weights(_by_model(log_prior), _by_model(evidence))
+        self._sceptical = _pooled_weights(_by_model(sceptical), _by_model(evidence))
         self.log_evidence = (log_prior[..., None] + evidence).max(axis=(1, 2, 3)) - volume / 2
 
     def slopes(self) -> Slopes:
@@ -115,13 +145,13 @@ class Posterior:
         fit, weights = self._fit, self._weights
         values = _by_model(fit.coefficient)
         errors = _by_model(np.sqrt(self._inflation / fit.precision[..., None]))
-        say = mixture.say(weights, errors)
-        slope = (say * values).sum(axis=1)
+        shares = _shares(weights, errors)
+        slope = (shares * values).sum(axis=1)
         sampling_share = _by_model(fit.shrinkage**2 @ fit.basis**2 / fit.precision[..., None])
-        stderr = (say * errors * np.sqrt(sampling_share)).sum(axis=1)
-        smooth = mixture.matched_error(self._sceptical, values - slope[:, None], errors)
+        stderr = (shares * errors * np.sqrt(sampling_share)).sum(axis=1)
+        smooth = matched_error(self._sceptical, values - slope[:, None], errors)
         kinked = self._sceptical * _by_model(self._kink_chance)
-        kink = mixture.possible_error(kinked, _by_model(self._kink_square))
+        kink = _possible_error(kinked, _by_model(self._kink_square))
         bias = np.sqrt(np.maximum(smooth**2 + kink**2 - stderr**2, 0))
         return Slopes(*(part * self._unit / self._top for part in (slope, stderr, bias)))
 
@@ -134,11 +164,11 @@ class Posterior:
         fit, (row, length, amplitude) = self._fit, self._typical_models()
         new, lengths = (steps / self._top)[:, None], _LENGTHS[length]
         power = self._amplitudes[row, length, amplitude][..., None] ** 2
-        cross = prior.covariance(self._steps[:, None] / lengths, new / lengths, self._order)
+        cross = covariance(self._steps[:, None] / lengths, new / lengths, self._order)
         cross = power[..., None] * (fit.rotation[row, length] @ cross)
         shrinkage = fit.shrinkage[row, length, amplitude][..., None]
         leverage = new - (shrinkage * fit.basis[row, length] * cross).sum(axis=2)
-        before = power * (new / lengths * prior.envelope(new / lengths, self._order)) ** 2
+        before = power * (new / lengths * envelope(new / lengths, self._order)) ** 2
         unexplained = np.maximum(before - (shrinkage * cross**2).sum(axis=2), CANCELLATION * before)
         gained = leverage**2 / (unexplained + (variances / self._unit**2)[:, None])
         precision = fit.precision[row, length, amplitude][..., None] + gained
@@ -151,7 +181,7 @@ class Posterior:
         row, length, amplitude = self._typical_models()
         lengths = _LENGTHS[length]
         sizes = self._amplitudes[row, length, amplitude][..., None] / lengths
-        sizes = sizes * prior.envelope((steps / self._top)[:, None] / lengths, self._order)
+        sizes = sizes * envelope((steps / self._top)[:, None] / lengths, self._order)
         return np.asarray(np.exp(np.log(sizes).mean(axis=1)) * self._unit / self._top)
 
     def typical_length(self) -> Array:
@@ -160,27 +190,33 @@ class Posterior:
         return np.asarray(np.exp(self._weights.mean(axis=2) @ logs) * self._top[:, 0])
 
     def _typical_models(self) -> tuple[Indices, Indices, Indices]:
-        length, amplitude = np.divmod(
-            mixture.typical_models(self._weights, _TYPICAL_MODELS), _AMPLITUDES
-        )
+        """Return the indices of some models in each row, at even quantiles of its posterior."""
+        cumulative = np.cumsum(self._weights.mean(axis=2), axis=1)
+        quantiles = (np.arange(_TYPICAL_MODELS) + 0.5) / _TYPICAL_MODELS
+        models = (cumulative[:, None] < quantiles[:, None]).sum(axis=2)
+        length, amplitude = np.divmod(models, _AMPLITUDES)
         return np.arange(len(length))[:, None], length, amplitude
 
     def _log_prior(self, data: Observations) -> Array:
-        """Return the prior on the lengths and the amplitudes (equation 5)."""
-        lengths = prior.log_length_prior(_LENGTHS.T, data.guesses / self._top)[..., None]
+        """Return the prior on the logarithms of the lengths and the amplitudes (equation 5)."""
+        decades = np.log10(_LENGTHS / (data.guesses / self._top)[:, None, :])
+        near = (1 + decades**2) ** -2.0 @ [[1.0], [_SECOND_GUESS]]
+        lengths = np.log(near) - np.log1p(_LENGTHS / _UNSEEN_LENGTH)
         if data.expected_bias is not None:
-            spreads = self._amplitudes / _LENGTHS * prior.envelope(1 / _LENGTHS, self._order)
-            expected = data.expected_bias * self._top / self._unit
-            return lengths + prior.log_guided_prior(spreads, expected[..., None])
+            # These tails are heavy enough for the data to overrule what other samples show.
+            spreads = self._amplitudes / _LENGTHS * envelope(1 / _LENGTHS, self._order)
+            expected = (data.expected_bias * self._top / self._unit)[..., None]
+            return np.asarray(lengths - 2 * np.log1p(np.log(spreads / expected) ** 2 / 2))
         # A feature competes with the noise at its own size.
         noise = np.minimum(_LENGTHS, 1) ** (data.noise_power[..., None] / 2)
-        return lengths + prior.log_amplitude_prior(self._amplitudes / noise)
+        return np.asarray(lengths - np.log1p((_USUAL_AMPLITUDE * noise / self._amplitudes) ** 2))
 
     def _evidence(self, fit: Regression, usual: Array) -> Array:
         """Return each model's log evidence, with the noise's scale integrated out (equation 6)."""
         variances = (usual**2 + 1 / fit.precision)[..., None]
         found = self._log_likelihood(fit.misfit) - fit.volume[..., None] / 2
-        return found + prior.log_coefficient_prior(fit.coefficient, variances)
+        # Only a large slope counts against a model. Any bounded function has a small one from afar.
+        return found - _COEFFICIENT_POWER * np.log1p(fit.coefficient**2 / variances) / 2
 
     def _log_likelihood(self, misfit: Array) -> Array:
         return np.asarray(-(self._dof + self._free) * np.log1p(misfit / self._dof) / 2)
@@ -204,15 +240,25 @@ class Posterior:
         found = self._evidence(fit, self._amplitudes / _LENGTHS**2)[..., 0] + np.logaddexp(0, odds)
         found = np.exp(found - found.max(axis=(1, 2), keepdims=True))
         # If the two parts are unrelated, the even one is judged by all the models together.
-        chances = mixture.normalised(_by_model(log_prior))
+        chances = _normalised(_by_model(log_prior))
         kinked = found * expit(odds) * hinted
         overall, any_kink = (
             (_by_model(p) * chances).sum(axis=1)[..., None] for p in (found, kinked)
         )
-        either, central = found + _UNRELATED * overall + mixture.TINY, self._order == 2
+        either, central = found + _UNRELATED * overall + _TINY, self._order == 2
         self._kink_chance = central * (kinked + _UNRELATED[1] * any_kink) / either[1]
         self._kink_square = (shrink * kink) ** 2 + shrink / precision
         return np.asarray(central * np.log(either))
+
+
+def slopes_in_chunks(data: Observations, size: int) -> Array:
+    """Return the stacked `Slopes` of odd parts alone, from `size` rows at a time."""
+    arrays = {name: own for name, own in vars(data).items() if own is not None}
+    chunks = (
+        replace(data, **{name: own[start : start + size] for name, own in arrays.items()})
+        for start in range(0, len(data.steps), size)
+    )
+    return np.hstack([Posterior(chunk).slopes() for chunk in chunks])
 
 
 def _by_model(values: Array) -> Array:
@@ -221,9 +267,52 @@ def _by_model(values: Array) -> Array:
 
 
 def _amplitude_grid(whitening: Array, steps: Array, odd: Array, used: Mask) -> Array:
-    """Return the amplitudes of each row, faintest first."""
+    """Return the amplitudes of each row, weakest first."""
     slopes, precision = plain_fit(whitening, steps, odd)
     departure = np.abs(odd - steps[..., None] * slopes[:, None]) * used[..., None]
     strongest = _HEADROOM * np.maximum(departure.max(axis=(1, 2)), 1)[:, None]
-    faintest = _FAINTEST / np.sqrt(precision * odd.shape[2])
-    return np.asarray(faintest * (strongest / faintest) ** np.linspace(0, 1, _AMPLITUDES))
+    weakest = _WEAKEST / np.sqrt(precision * odd.shape[2])
+    return np.asarray(weakest * (strongest / weakest) ** np.linspace(0, 1, _AMPLITUDES))
+
+
+def _normalised(log_weights: Array) -> Array:
+    """Return the probabilities of the models."""
+    weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def _pooled_weights(log_prior: Array, log_evidence: Array) -> Array:
+    """Return each column's posterior over the models. Columns lend each other their evidence."""
+    weights = _normalised(log_prior + log_evidence)
+    for _ in range(_POOLING_ROUNDS if weights.shape[2] > 1 else 0):
+        others = np.maximum(weights.sum(axis=2, keepdims=True) - weights, 0)
+        weights = _normalised(np.log(_normalised(log_prior) + others + _TINY) + log_evidence)
+    return weights
+
+
+def _shares(weights: Array, errors: Array) -> Array:
+    """Return each model's share in the estimate (equation 7).
+
+    By their weights alone, unlikely models that know nothing would throw it about.
+    """
+    return np.asarray(weights / errors / (weights / errors).sum(axis=1, keepdims=True))
+
+
+def matched_error(weights: Array, offsets: Array, errors: Array) -> Array:
+    """Return the standard deviation of the normal whose interval holds as much as the mixture's."""
+    typical = np.sqrt((_shares(weights, errors) * (offsets**2 + errors**2)).sum(axis=1))
+    low, high = (np.log(typical * end) for end in _WIDTH_RANGE)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        width = np.exp(middle)[:, None]
+        outside = ndtr((offsets - width) / errors) + ndtr((-offsets - width) / errors)
+        short = (weights * outside).sum(axis=1) > _MISSES
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.asarray(np.exp(high) / _QUANTILE)
+
+
+def _possible_error(weights: Array, squares: Array) -> Array:
+    """Return the same for an error that occurs only with the total chance of `weights`."""
+    chance = weights.sum(axis=1)
+    size = np.exp((weights * np.log(squares + _TINY)).sum(axis=1) / (2 * chance + _TINY))
+    return np.asarray(size * ndtri(1 - _MISSES / 2 / np.maximum(chance, _MISSES)) / _QUANTILE)

@@ -1,17 +1,18 @@
-"""The samples of several directions as arrays, with a row per direction and a column per step."""
+"""The sums along several lines as means and scatter, with a row for each line and output."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.samples.centre import Centres
-from pcgrad._calibration.samples.direction import Direction
-from pcgrad._calibration.samples.step_sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
+from pcgrad._calibration.line import Line
+from pcgrad._calibration.sums import EVEN, INVERSE, ONE, POWER, QUOTIENT
 from pcgrad._calibration.windows import EPS, LEAST_ERROR
-from pcgrad._typing import Array, Mask
+from pcgrad._typing import Array, Indices, Mask
 
 # With this many pairs at a step, twins among them, the scatter is known beyond both trends.
 WELL_SAMPLED = 5
@@ -19,6 +20,36 @@ WELL_SAMPLED = 5
 _BESIDE = 0.03
 # Real programs lose about three of their 16 digits to round-off.
 _ROUND_OFF = 1e-13
+# Without drift a pair's mean varies as its half-difference does. Chance makes it up to this many
+# times more variable in a few pairs.
+_CHANCE_EXCESS = 4.0
+# A variance on one degree of freedom is raised by this many times itself, and on more by less, as
+# Student's t would widen it.
+_FEW_PAIRS_MARGIN = 20.0
+# The attributes of a line that its rows carry along.
+_OF_LINE = ("least", "most", "edge", "floor", "local_slope")
+
+
+class AtCentre(NamedTuple):
+    """What calls at the point say of some rows, which are of one kind. Shapes are (rows, 1)."""
+
+    # Whether repeats differ, and whether noise or roughness is left in a pair at any step.
+    random: bool
+    noisy: bool
+    # Those of the pairs' half-differences, with roughness.
+    odd_variance: Array
+    odd_count: Array
+    # Those of the pairs' means.
+    mean: Array
+    variance: Array
+    pairs: Array
+    # The variance of a pair's mean that its difference lacks: drift, or shared noise.
+    drift_variance: Array
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the function is random, but so that its noise cancels within a narrow pair."""
+        return self.random and not self.noisy
 
 
 @dataclass(frozen=True)
@@ -45,33 +76,41 @@ class Differences:
     # One entry per row: the power of the step in the bias, and the two plausible scales.
     order: Array
     guesses: Array
-    centre: Centres
+    centre: AtCentre
+    # As in `Line`, with shape (rows, 1).
+    least: Array
+    most: Array
+    edge: Array
+    floor: Array
+    local_slope: Array
 
     @classmethod
-    def collect(cls, directions: Sequence[Direction]) -> Differences:
-        """Sum up directions that each have a usable step, and whose centres are of one kind."""
-        centre = Centres.of([direction.centre for direction in directions])
-        rows = [direction.usable for direction in directions]
-        width = max(map(len, rows))
-        sampled = np.arange(width) < np.array([len(row) for row in rows])[:, None]
-        rows = [row + row[-1:] * (width - len(row)) for row in rows]
-        flat, shape = [sums for row in rows for sums in row], (len(rows), width, EVEN + 1)
-        products = np.concatenate([sums.products for sums in flat]).reshape(*shape, -1)
-        origin = np.concatenate([sums.origin for sums in flat]).reshape(shape)
-        order = np.array([[direction.subspace.order] for direction in directions], dtype=float)
-        offset = np.array([[direction.offset] for direction in directions])
+    def collect(cls, lines: Sequence[Line], outputs: Indices) -> Differences:
+        """Sum up one of the `outputs` along each of the `lines`, where it has a usable step."""
+        places = [[*rows] for _, rows in groupby(range(len(lines)), lines.__getitem__)]
+        parts = [(lines[rows[0]], outputs[rows]) for rows in places]
+        width = max(line.usable[own].sum(axis=1).max() for line, own in parts)
+        sampled, steps, products, origin, facts = map(
+            np.concatenate, zip(*(_rows(line, own, width) for line, own in parts), strict=True)
+        )
+        odd_variance, odd_count, mean, variance, pairs, *of_line = facts.T[..., None]
+        drift = np.maximum(variance - _CHANCE_EXCESS * odd_variance, 0)
+        drift *= 1 + _FEW_PAIRS_MARGIN / np.maximum(pairs - 1, 1) ** 2
+        kind = bool(lines[0].centre.random[outputs[0]]), bool(lines[0].noisy[outputs[0]])
+        centre = AtCentre(*kind, odd_variance, odd_count, mean, variance, pairs, drift)
+        order = np.array([[line.subspace.order] for line in lines], dtype=float)
+        offset = np.array([[line.offset] for line in lines])
 
         counts = products[..., ONE, ONE]
         means = products[..., ONE, :] / counts[..., None] + origin
         # The leading bias is linear in step**order, so its mean gives the step that it acts at.
-        steps = np.array([[sums.step for sums in row] for row in rows])
         steps *= means[..., POWER] ** (1 / order)
         smooth, trend = _swept(_swept(products, ONE, True)[0], POWER, counts > 2)
         residual, offsets = _swept(smooth, INVERSE, counts >= WELL_SAMPLED)
         rough = centre.noisy and not centre.random
         dof = (counts - 1 - trend) * sampled * (trend | (not rough))
         size = np.abs(means[..., EVEN]) + np.abs(means[..., QUOTIENT]) * (steps + offset)
-        guesses = np.array([direction.guesses for direction in directions])
+        guesses = np.array([line.guesses for line in lines])
         even = means[..., EVEN] - centre.mean
         if centre.coupled:
             # The paths at the centre may agree by chance. Those beside it show their spread too.
@@ -96,12 +135,31 @@ class Differences:
             order=order,
             guesses=guesses,
             centre=centre,
+            **dict(zip(_OF_LINE, of_line, strict=True)),
         )
 
     @property
     def centre_variance(self) -> Array:
         """The variance of a pair's odd part at a step of zero, with shape (rows, 1)."""
         return self.centre.odd_variance * (2 / self.order) ** 2
+
+
+def _rows(line: Line, outputs: Indices, width: int) -> tuple[Array, ...]:
+    """Return the sums at `width` usable steps of each output, and its other facts in one row."""
+    usable, sums, centre, even = line.usable[outputs], line.sums, line.centre, line.centre.even
+    count, columns = usable.sum(axis=1, keepdims=True), np.arange(width)
+    ranked = np.argsort(~usable, axis=1, kind="stable")
+    cells = ranked[np.arange(len(outputs))[:, None], np.minimum(columns, count - 1)]
+    facts = [centre.odd_variance + line.roughness, centre.odd_count, even.mean, even.variance]
+    facts += [even.count, *(getattr(line, name) for name in _OF_LINE)]
+    own = outputs[:, None], cells
+    return (
+        columns < count,
+        sums.steps[cells],
+        sums.products[own],
+        sums.origin[own],
+        np.array(facts).T[outputs],
+    )
 
 
 def _swept(products: Array, variable: int, wanted: Mask | bool) -> tuple[Array, Mask]:

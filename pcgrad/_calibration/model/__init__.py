@@ -1,1 +1,0 @@
-"""The pooled fit of difference quotients at many steps: pure functions of arrays."""

@@ -1,1 +1,0 @@
-"""The lines through a point, the pairs of calls along them, and their running sums."""
