@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks import command, queues
-from benchmarks.gradient import checks, derivatives, population, problems
+from benchmarks.gradient import checks, derivatives, population, problems, programs
 from benchmarks.gradient.peers import ESTIMATORS
 from benchmarks.replicates import coverage, mse, replicate
 from benchmarks.tables import table
@@ -102,7 +102,7 @@ PARTS = {
     "jacobians": derivatives.jacobians,
     "hessians": derivatives.hessians,
     "tolerances": derivatives.tolerances,
-    "noiseless": derivatives.noiseless,
+    "programs": programs.tails,
     "checks": checks.error_rates,
 }
 

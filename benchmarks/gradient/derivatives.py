@@ -1,4 +1,4 @@
-"""Jacobians, Hessians, tolerances and noiseless functions, on random problems."""
+"""Jacobians, Hessians and tolerances, on random problems."""
 
 import time
 import warnings
@@ -116,8 +116,8 @@ def jacobians(options):
 
 
 def best_fixed_mse(mean, exact, sd):
-    """Return the sum over the entries of the least MSE of plain second differences."""
-    total, dim = 0.0, len(exact)
+    """Return each entry's least MSE of plain second differences."""
+    least, dim = [], len(exact)
     for i, j in zip(*np.triu_indices(dim), strict=True):
         a, b = (grid.reshape(-1, 1) for grid in np.meshgrid(STEPS, STEPS))
         u, v = a * np.eye(dim)[i], b * np.eye(dim)[j]
@@ -128,8 +128,8 @@ def best_fixed_mse(mean, exact, sd):
             corners = mean(u + v) - mean(u - v) - mean(v - u) + mean(-u - v)
             quotient, variance = corners / (4 * a * b)[:, 0], 1 / (a * b) ** 2
         errors = (quotient - exact[i, j]) ** 2 + sd**2 * variance[:, 0] / CALLS_PER_ENTRY
-        total += errors.min()
-    return total
+        least.append(errors.min())
+    return np.array(least)
 
 
 def hessian_run(seed, peer=False):
@@ -145,14 +145,15 @@ def hessian_run(seed, peer=False):
 
     def ratio(hessian):
         errors = (hessian * np.outer(unit, unit) - exact)[upper] ** 2
-        return np.clip(np.nan_to_num(errors.sum(), nan=np.inf) / best, *RATIO_LIMITS)
+        return np.clip(np.nan_to_num(errors.sum(), nan=np.inf) / best.sum(), *RATIO_LIMITS)
 
     best = best_fixed_mse(mean, exact, sd)
     model = PCHessianEstimator(func, budget=budget, vectorized=True, random_state=seed)
     result = model.fit(x).estimate()
     theirs = ratio(_numdifftools(func, x, budget, rng)) if peer else np.nan
     gradient = misses(result.gradient, slopes(mean, 0 * x) / unit)
-    return ratio(result.hessian), misses(result, exact / np.outer(unit, unit)), gradient, theirs
+    missed = misses(result, exact / np.outer(unit, unit))
+    return ratio(result.hessian), missed, gradient, theirs, population.par(best)
 
 
 def _numdifftools(func, x, budget, rng):
@@ -166,11 +167,16 @@ def _numdifftools(func, x, budget, rng):
 
 
 def hessians(options):
-    ratios, missed, gradients, theirs = over_seeds(
+    ratios, missed, gradients, theirs, pars = over_seeds(
         lambda seed: hessian_run(seed, peer=not options.quick), 400, options
     )
     rows = [
-        [name, f"{gmean(own):.3g}", f"{np.mean(np.greater(own, population.POOR)):.1%}", *rest]
+        [
+            name,
+            f"{gmean(own) / gmean(pars):.3g}",
+            f"{np.mean(np.greater(own, population.POOR)):.1%}",
+            *rest,
+        ]
         for name, own, rest in (("pcgrad", ratios, trust(missed)), ("numdifftools", theirs, "--"))
     ]
     rows.append(["pcgrad's gradient from the same calls", "-", "-", *trust(gradients)])
@@ -213,23 +219,3 @@ def tolerances(options):
     header = ["calls over the least fixed budget, median", "90th percentile", "met"]
     row = [*figures, f"{np.mean(converged):.0%}", *trust(stopped)]
     return table([*header, "coverage where met", "gross misses"], [row])
-
-
-def noiseless_run(seed):
-    rng = np.random.default_rng([7, seed])
-    dim = int(rng.choice([1, 1, 2, 3, 5, 8, 15]))
-    (_, x, unit), mean = place(rng, dim), ridges(rng, dim)
-    model = PCGradientEstimator(lambda points: mean((points - x) / unit), vectorized=True)
-    result = model.set_params(random_state=seed).fit(x).estimate()
-    exact = slopes(mean, 0 * x)
-    error = np.linalg.norm(result.gradient * unit - exact) / np.linalg.norm(exact)
-    return result.nfev / dim, error, misses(result, exact / unit)
-
-
-def noiseless(options):
-    calls, errors, missed = over_seeds(noiseless_run, 400, options)
-    figures = [f"{np.quantile(own, q):.2g}" for own in (calls, errors) for q in (0.5, 0.9)]
-    header = ["calls per coordinate, median", "90th percentile", "relative error, median"]
-    return table(
-        [*header, "90th percentile", "coverage", "gross misses"], [[*figures, *trust(missed)]]
-    )

@@ -41,6 +41,8 @@ STEPS = np.geomspace(1e-6, 3, 300)
 GROSS, POOR = 3, 30
 # These limits keep one run from carrying the geometric mean.
 RATIO_LIMITS = (1e-2, 1e6)
+# So many simulated runs of the best step give its score to 2%.
+PAR_DRAWS = 5000
 FEW_CALLS = 60
 TIGHT = f"under {FEW_CALLS} calls per coordinate"
 RUNS, QUICK_RUNS, FIRST_SEED = 1800, 9, 100_000
@@ -67,6 +69,8 @@ class Outcome(NamedTuple):
     coverage: float
     gross: bool
     ratio: float
+    # What the best fixed step itself scores by that ratio, in the geometric mean over runs.
+    par: float
     width: float
     warned: bool
 
@@ -103,7 +107,7 @@ def run(seed, dimensions=DIMENSIONS):
         try:
             result = model.fit(problem.x).estimate()
         except RuntimeError:
-            return Outcome(groups, 0, True, RATIO_LIMITS[1], np.inf, True)
+            return Outcome(groups, 0, True, RATIO_LIMITS[1], 1, np.inf, True)
     error = np.abs(result.gradient * problem.unit - problem.gradient)
     half_width = (result.confidence_interval(0.95)[1] - result.gradient) * problem.unit
     return Outcome(
@@ -111,9 +115,21 @@ def run(seed, dimensions=DIMENSIONS):
         coverage=np.mean(error <= half_width),
         gross=not np.all(error <= GROSS * half_width),
         ratio=np.clip(np.sum(error**2) / np.sum(problem.best_mse), *RATIO_LIMITS),
+        par=par(problem.best_mse),
         width=np.median(half_width / np.sqrt(problem.best_mse)),
         warned=bool(said),
     )
+
+
+def par(best_mse):
+    """Return the geometric mean of the best step's own squared error, over its MSE.
+
+    It is below 1, since most errors are less than their root mean square. At that step a third of
+    each MSE is squared bias.
+    """
+    noise = np.random.default_rng(0).standard_normal((PAR_DRAWS, len(best_mse)))
+    squares = (1 + np.sqrt(2) * noise) ** 2 / 3 @ best_mse
+    return gmean(np.clip(squares / np.sum(best_mse), *RATIO_LIMITS))
 
 
 def tails(options):
@@ -122,8 +138,12 @@ def tails(options):
     rows = []
     for group in dict.fromkeys([*KINDS, *ORIGINS, TIGHT, "all"]):
         if chosen := [outcome[1:] for outcome in outcomes if group in outcome.groups]:
-            coverage, gross, ratio, width, warned = np.transpose(chosen)
-            figures = [f"{coverage.mean():.3f}", f"{gross.mean():.1%}", f"{gmean(ratio):.2f}"]
+            coverage, gross, ratio, pars, width, warned = np.transpose(chosen)
+            figures = [
+                f"{coverage.mean():.3f}",
+                f"{gross.mean():.1%}",
+                f"{gmean(ratio / pars):.2f}",
+            ]
             figures += [f"{np.mean(ratio > POOR):.1%}", f"{np.median(width):.1f}"]
             rows.append([group, len(chosen), *figures, f"{warned.mean():.0%}"])
     header = ["problems", "runs", "coverage", "gross misses", "MSE ratio", f"ratio above {POOR}"]

@@ -168,7 +168,7 @@ class Ladder:
             # Where the pairs ran out while the scatter still fell, the lowest window is the best.
             settled = (exact | (clear & (piece.best == 0))) & (piece.crowded == 0)
             noise, floors = roughness(found, piece)
-            doubt = error + kink / _HALF_WIDTH
+            doubt = error + (kink + at(piece.best, found.truncation)) / _HALF_WIDTH
             reading = slope, doubt, curvature, steps, piece.wall**degree, cramped
             for known, new in zip(line.reading, reading, strict=True):
                 known[group.columns[settled]] = new[settled]

@@ -129,8 +129,9 @@ class Smoothness:
 
     @cached_property
     def step_to_clear(self) -> Array:
-        """Where a change shows beyond a row's horizon, the step that would lift it; else 0."""
+        """Where a horizon hides a change and a plausible scale, the step that lifts it; else 0."""
         shows = (self.quiet & ~self._near & (self.signal > CLEAR)).any(axis=1)
+        shows &= self._horizon[:, 0] < self._data.guesses[:, 1]
         return np.where(shows, self._horizon[:, 0] / _HORIZON, 0)
 
     def at_last(self, values: Array) -> Array:

@@ -61,6 +61,8 @@ class Windows:
     slope: Array
     curvature: Array
     error: Array
+    # How far one more term of the series would move the slope.
+    truncation: Array
     # How many errors the clearer part's leading term is from zero.
     clarity: Array
     # The first part's scatter, and the greater of the two parts'.
@@ -150,12 +152,14 @@ def fit_windows(
     gaps = np.maximum(_largest(steps[1:, None] / steps[:-1, None], WINDOW - 1) / RUNG, 1)
     errors = np.where(exact, rising[0], rising[1]) * gaps * gains
     clarity = (np.abs(found[:, 0]) / errors).max(axis=0)
-    slope, curvature = found[0]
+    (slope, curvature), (values, powers) = found[0], parts[0]
+    longer = _fit(steps, values, (*powers, 2 * powers[-1] - powers[-2]))[0][0]
     return Windows(
         steps,
         slope,
         curvature,
         errors[0],
+        np.abs(longer - slope),
         clarity,
         scatters[0],
         scatter,

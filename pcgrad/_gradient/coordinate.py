@@ -217,9 +217,7 @@ def _opened(line: Line) -> Line | None:
             or not line.widest[k]
             or not Analysis([line], np.array([k])).smoothness.bent[0]
         ):
-            rival = Line(line.centre, other, line.signs)
-            rival.roughness[0] = line.roughness[0]
-            return rival
+            return Line(line.centre, other, line.signs)
     return None
 
 
