@@ -17,6 +17,7 @@ from pcgrad._calibration.line import Line, Pairs, evenly
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.windows import (
     CLEAR,
+    FALLING,
     PIECES,
     RUNG,
     SAME_LEVEL,
@@ -247,7 +248,8 @@ class Ladder:
         clarity, exact = at(best, found.clarity), at(best, found.exact)
         gaining = (best == 0) & (clarity > CLEAR * ~exact) & (clarity < _ENOUGH)
         trend = (clarity > SAME_LEVEL) & ~at(best, found.is_offset)
-        trend &= SAME_LEVEL * found.scatter[0] > at(best, found.scatter)
+        # Scatter that still falls with the step is that of kinks, with an exact piece below them.
+        trend &= FALLING * found.scatter[0] > found.scatter[: WINDOW // 2 + 1].max(axis=0)
         affordable = np.where(trend, self._is_early, self._asked < _BLIND_SHARE * self._pairs)
         return bool(np.any(gaining | (~exact & affordable)))
 

@@ -29,6 +29,8 @@ CLEAR = 30.0
 PIECES = 8.0
 # Two scatters within this factor are of one level. Chance exceeds it in 1 pair of 1,500.
 SAME_LEVEL = 10.0
+# Scatter this many times below a level has not reached it. Chance gives that in 1 window of 50.
+FALLING = 3.0
 # A change of the scatter by this factor is no chance, even on two degrees of freedom.
 _SUDDEN = 100.0
 # Scatter is round-off up to this share of the values. Single precision has 300 times as much.
@@ -237,7 +239,7 @@ def roughness(found: Windows, piece: Piece) -> tuple[Array, Array]:
     order = np.argsort(scatter, axis=0)
     sums = np.cumsum(np.take_along_axis(weights, order, 0), axis=0)
     noise = at(at((2 * sums >= sums[-1]).argmax(axis=0), order), scatter)
-    first = (SAME_LEVEL * scatter >= noise).argmax(axis=0)
+    first = (FALLING * scatter >= noise).argmax(axis=0)
     return noise, np.where(first > 0, top[first, 0], found.steps[0])
 
 
