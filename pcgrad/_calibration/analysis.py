@@ -43,7 +43,7 @@ _PRECISE_SHARE = 1e-10
 # So is noise below this many times the error of rounding.
 _ROUNDINGS = 100.0
 # An analysis takes at most this many rows, whose posterior then needs some 10 MB.
-CHUNK = 64
+CHUNK = 48
 # The posteriors of more chunks than this are made anew when needed, rather than kept.
 _KEPT_CHUNKS = 4
 # A stage's pairs are dealt out in this many equal parts. More would be too few at each step.

@@ -19,7 +19,7 @@ WELL_SAMPLED = 5
 # Below this share of the likely scale, a function's own change is small beside its paths' spread.
 _BESIDE = 0.03
 # Real programs lose about three of their 16 digits to round-off.
-_ROUND_OFF = 1e-13
+_PROGRAM_PRECISION = 1e-13
 # Without drift a pair's mean varies as its half-difference does. Chance makes it up to this many
 # times more variable in a few pairs.
 _CHANCE_EXCESS = 4.0
@@ -131,7 +131,7 @@ class Differences:
             even_scatter=_variance(smooth, EVEN, dof * trend),
             dof=dof,
             odd_residual=_variance(residual, QUOTIENT, dof - offsets) * steps**2,
-            round_off=np.maximum(_ROUND_OFF * size, LEAST_ERROR),
+            round_off=np.maximum(_PROGRAM_PRECISION * size, LEAST_ERROR),
             order=order,
             guesses=guesses,
             centre=centre,

@@ -16,7 +16,7 @@ from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.line import Line, Pairs, evenly
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.windows import (
-    CLEAR,
+    CLEAR_TERM,
     FALLING,
     PIECES,
     RUNG,
@@ -246,7 +246,7 @@ class Ladder:
         """Return whether some output lacks an exact window, or has its best one at the bottom."""
         found, best = group.windows, group.piece.best
         clarity, exact = at(best, found.clarity), at(best, found.exact)
-        gaining = (best == 0) & (clarity > CLEAR * ~exact) & (clarity < _ENOUGH)
+        gaining = (best == 0) & (clarity > CLEAR_TERM * ~exact) & (clarity < _ENOUGH)
         trend = (clarity > SAME_LEVEL) & ~at(best, found.is_offset)
         # Scatter that still falls with the step is that of kinks, with an exact piece below them.
         trend &= FALLING * found.scatter[0] > found.scatter[: WINDOW // 2 + 1].max(axis=0)
@@ -295,7 +295,7 @@ class Ladder:
 def _midpoints(found: Windows, piece: Piece, tried: Array) -> Array:
     """Return rungs for the gaps in and just above each best window that could be better."""
     clarity = at(piece.best, found.clarity)
-    best = piece.best[(clarity > CLEAR) & (clarity < _ENOUGH)]
+    best = piece.best[(clarity > CLEAR_TERM) & (clarity < _ENOUGH)]
     low, high = found.steps[:-1], found.steps[1:]
     place = np.arange(len(low))[:, None]
     near = ((best <= place) & (place < best + WINDOW)).any(axis=1)

@@ -38,7 +38,7 @@ _GAP = 10.0
 # Each descent doubles the range of the steps, in logarithms, but goes at most this far at once.
 _DEEPEST = 1e3
 # A change is visible from this many standard errors.
-_VISIBLE = 3.0
+_SHOWS_CHANGE = 3.0
 # Beyond both scales, a straight function is left alone at this many. Its slope is then well known.
 _AMPLE = 50.0
 # The scatter of this many of the widest smooth steps tells a lone break from roughness.
@@ -47,6 +47,8 @@ _TELLING_STEPS = 2
 _REPEATED_CALLS = 8
 # On a small budget, it is one call for every so many pairs.
 _PAIRS_PER_REPEAT = 4
+# One that draws from its rng is never believed, and this share of its calls may be repeats.
+_REPEATED_SHARE = 0.01
 
 
 class Wish(NamedTuple):
@@ -121,7 +123,7 @@ class Search:
         over = futile or signal > _AMPLE or not seen.quiet[row, column]
         if seen.bent[row] or (top >= span / 2 and over):
             return []
-        scales = (likely, second) if signal > _VISIBLE else (likely,)
+        scales = (likely, second) if signal > _SHOWS_CHANGE else (likely,)
         if any(scale / _RATIO**2.5 < top < scale * _RATIO for scale in scales):
             step = top * _RATIO
         else:
@@ -132,7 +134,7 @@ class Search:
         """Return a step that closes a gap beside the last quiet one, if there is any."""
         steps, last = analysis.data.steps[row], analysis.smoothness.last[row]
         # A parabola can be drawn through any one step, so a visible one needs a near one below it.
-        if analysis.smoothness.signal[row, last] > _VISIBLE:
+        if analysis.smoothness.signal[row, last] > _SHOWS_CHANGE:
             if last == 0:
                 return self.descend()
             if steps[last] > _GAP * steps[last - 1]:
@@ -145,8 +147,9 @@ class Search:
 def repeats(found: Analyses, planned: int) -> list[Request]:
     """Ask again for pairs that make a function seem rough, in case it is only rarely random."""
     centre = found.lines[0].centre
-    enough = centre.repeated >= min(_REPEATED_CALLS, planned // _PAIRS_PER_REPEAT)
-    if enough or centre.random.all() or not found.complete:
+    account, most = centre.limits.account, min(_REPEATED_CALLS, planned // _PAIRS_PER_REPEAT)
+    most += int(_REPEATED_SHARE * account.spent) * account.drew
+    if centre.repeated >= most or centre.random.all() or not found.complete:
         return []
     steps = found.table(_rough_steps)
     if not len(places := np.argwhere(np.isfinite(steps))):
@@ -156,8 +159,9 @@ def repeats(found: Analyses, planned: int) -> list[Request]:
 
 
 def _rough_steps(analysis: Analysis) -> Array:
-    """Return the step at which each row stops being smooth; inf if it never does, or is random."""
-    steps = analysis.smoothness.first_break
-    if analysis.data.centre.random or analysis.data.centre.noisy:
-        return np.full(len(steps), np.inf)
-    return np.asarray(np.where(analysis.rough, np.minimum(steps, analysis.noise.top[:, 0]), steps))
+    """Return the step at which each row is roughest or breaks; inf if none, or if it is random."""
+    data = analysis.data
+    if data.centre.random or data.centre.noisy:
+        return np.full(len(data.steps), np.inf)
+    roughest = np.take_along_axis(data.steps, data.odd_scatter.argmax(axis=1)[:, None], 1)[:, 0]
+    return np.where(analysis.rough, roughest, analysis.smoothness.first_break)

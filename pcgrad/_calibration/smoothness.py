@@ -219,7 +219,16 @@ class Smoothness:
         """The odd and the even residual in the same units, stacked."""
         odd, even = (part.residual / part.error for part in (self.odd, self.even))
         weight = np.where(self._steps > _EXPECTED * self._likely, 1 / _EXPECTED, 1)
-        return np.asarray(np.maximum(weight * np.array([odd, even - self._drift]), 0))
+        return np.asarray(np.clip(weight * np.array([odd, even - self._drift]), 0, self._lasting))
+
+    @property
+    def _lasting(self) -> Array:
+        """The most of a surprising departure that wider steps bear out. The rest is an outlier."""
+        ratios = self._steps[:, :, None] / self._steps[:, None, :]
+        witnesses = (ratios > 1) & (ratios < FAR)
+        wider = (witnesses * self._change[:, :, None]).max(axis=1)
+        doubted = (self._steps < _SURPRISING * self._likely) & self._data.centre.noisy
+        return np.where(doubted & witnesses.any(axis=1), wider, np.inf)
 
     @cached_property
     def _worst(self) -> Array:

@@ -24,7 +24,7 @@ WINDOW = 6
 # The ratio of neighbouring steps, with which a window spans a factor of ten.
 RUNG = 1.6
 # A coefficient is clear from this many of its errors. Chance gives that in 1 window of 100,000.
-CLEAR = 30.0
+CLEAR_TERM = 30.0
 # Pieces are few if a smooth stretch covers one part in this many of the range that they lie in.
 PIECES = 8.0
 # Two scatters within this factor are of one level. Chance exceeds it in 1 pair of 1,500.
@@ -95,7 +95,7 @@ class Windows:
     @cached_property
     def is_clear(self) -> Mask:
         """Whether the function's own change stands out."""
-        return np.asarray((self.clarity > CLEAR) & (self.exact | ~self.is_offset))
+        return np.asarray((self.clarity > CLEAR_TERM) & (self.exact | ~self.is_offset))
 
     @cached_property
     def is_level(self) -> Mask:
@@ -185,7 +185,7 @@ def find_piece(found: Windows, start: Indices) -> Piece:
     rank = (1 + 2 * found.exact + found.is_clear) * (index >= start)
     best = np.where(rank == rank.max(axis=0), found.error, np.inf).argmin(axis=0)
     exact = at(best, found.exact)
-    flat = exact & (at(best, found.clarity) <= CLEAR)
+    flat = exact & (at(best, found.clarity) <= CLEAR_TERM)
     quiet = np.where(exact, found.exact, scatter < SAME_LEVEL * at(best, scatter))
     beyond = ~quiet & (index > best)
     stop = beyond.argmax(axis=0)

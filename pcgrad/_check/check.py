@@ -36,13 +36,16 @@ from pcgrad._validation import (
 _ALPHA = 0.04
 # Each look has this many times the calls of the one before, so the last gets three quarters.
 _GROWTH = 4
-# The first look has at least this many calls, and this many for each slope, so that its error bars
-# do not rest on a handful of samples.
-_FIRST_LOOK, _CALLS_PER_SLOPE = 200, 60
+# The first look has at least this many calls, so that its error bars rest on more than a handful.
+_FIRST_LOOK = 200
+# It has this many for each slope, which is a search and a stage.
+_CALLS_PER_SLOPE = 60
 # Beyond this many coordinates, random directions reach a verdict with fewer calls.
 _MOST_COORDINATES = 200
-# 32 directions give a length to within a half; four are the least that bound it at all usefully.
-_MOST_DIRECTIONS, _LEAST_DIRECTIONS = 32, 4
+# So many directions give a length to within a half.
+_MOST_DIRECTIONS = 32
+# So many are the least that bound it at all usefully.
+_LEAST_DIRECTIONS = 4
 # Two calls of `grad` may differ by this share of the tolerance, as by the order of a parallel sum.
 _REPEAT_SLACK = 0.01
 # The worst of the outputs' verdicts is that of the check.

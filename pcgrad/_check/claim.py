@@ -22,8 +22,10 @@ from pcgrad._gradient.schedule import rough_budget
 from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import check_tolerance
 
-# A report names at most this many coordinates, and names an innocent one this rarely.
-_MOST_SUSPECTS, _FALSE_SUSPECT = 5, 0.05
+# A report names at most this many coordinates, which fit in a line.
+_MOST_SUSPECTS = 5
+# It names an innocent one with this chance.
+_FALSE_SUSPECT = 0.05
 # The forecast of a budget assumes that the error is at least this share of the tolerance away from
 # it, since one exactly at the tolerance is never settled.
 _LEAST_MARGIN = 0.25

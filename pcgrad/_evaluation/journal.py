@@ -21,8 +21,10 @@ FORMAT = 1
 _START = b'{"journal":'
 # This many failures at the very end are an outage rather than chance, and are tried again.
 _OUTAGE = 10
-# Hexadecimal digits in the name of a run, and bytes in the key of a call. Neither ever collides.
-_RUN_DIGITS, _KEY_BYTES = 16, 16
+# Hexadecimal digits in the name of a run. So many never collide.
+_RUN_DIGITS = 16
+# Bytes in the key of a call. So many never collide.
+_KEY_BYTES = 16
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 

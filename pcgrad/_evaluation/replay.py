@@ -31,14 +31,16 @@ _MAX_VISITS = 3000
 _MAX_MEMBERS = 200
 # Rows compared at the head of each task. They are enough to show noise, and cheap to hash.
 _HEAD_ROWS = 32
-# Replay is certain once this many repeats within tasks have all differed, while this many repeats
-# across tasks, and most of them, have agreed. Honest discrete noise does that once in 1e5 runs.
-_DIFFERING, _AGREEING = 12, 6
+# Replay is certain once this many repeats within tasks have all differed,
+_DIFFERING = 12
+# while this many across tasks, and most, have agreed. Discrete noise does that once in 1e5 runs.
+_AGREEING = 6
 # Calls remembered for that comparison. Replay shows at the start of a run.
 _REMEMBERED = 4096
-# While replay is possible a task has the first number of rows, so that it can hold a repeat. Once a
-# generator is known to be copied it has the second, which holds one of each side of a pair.
-_PAIR, _TWO_PAIRS = 2, 4
+# While replay is possible a task has so many rows, so that it can hold a repeat.
+_PAIR = 2
+# Once a generator is known to be copied it has so many, which hold one of each side of a pair.
+_TWO_PAIRS = 4
 # Their functions hold no generator of the user's, and would use up the visits.
 _LIBRARIES = ("builtins", "numpy", "scipy", "sklearn", "pandas", "pcgrad")
 

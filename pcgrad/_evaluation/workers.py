@@ -19,8 +19,10 @@ from pcgrad._evaluation.replay import Draw, GeneratorWatch
 
 # What loky and dask raise when a worker has died. Neither is imported, so they are known by name.
 _DEATHS = ("TerminatedWorkerError", "KilledWorker")
-# A cluster gets this many seconds to replace a dead worker, and is asked this often.
-_RESTART_SECONDS, _POLL_SECONDS = 60.0, 0.1
+# A cluster gets this many seconds to replace a dead worker, which covers a slow start.
+_RESTART_SECONDS = 60.0
+# It is asked this often, which costs it nothing.
+_POLL_SECONDS = 0.1
 # loky's manager thread crashes if it is stopped before it has queued a new task. It gets this long,
 # which is several of Python's turns between threads.
 _QUEUE_SECONDS = 0.05

@@ -243,6 +243,7 @@ class Sample:
         differences = (values[:, 0] - values[:, 1]).T / self.subspace.order
         usable, signs = np.isfinite(differences), self.signs(self.made, self.made + len(values))
         self._differences.add(differences.T)
+        self.subspace.limits.account.varied |= bool(self._differences.squares.any())
         self._products = self._products + np.where(usable, differences, 0) @ signs
         heads = [own[np.isfinite(own)] for own in values[:_PRECISION_SAMPLE, 0].T]
         errors = [[round_off(head) / 2 if len(head) else 0] for head in heads]

@@ -38,6 +38,8 @@ _OUTGROWN = 4.0
 _HOPELESS = 1e8
 # So many calls show any event that strikes three times in 10,000, at odds of 19 to 1.
 _CALLS_FOR_RARE_EVENTS = 10_000
+# Without repeats that differ, a standard error shows noise from this share of the largest slope.
+_SHOWN_NOISE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def hides_its_noise(run: PointRun) -> bool:
         return False
     found = run.plan.estimate()
     largest = np.nanmax(np.abs(found.gradient), initial=0)
-    return not (largest and np.any(found.stderr > largest / _HOPELESS))
+    return not (largest and np.any(found.stderr > _SHOWN_NOISE * largest))
 
 
 def awaits_rare_events(run: PointRun) -> bool:

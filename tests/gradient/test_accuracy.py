@@ -9,6 +9,7 @@ from benchmarks import queues
 from pcgrad import PCGradientEstimator, theory
 from tests.support import (
     Recorder,
+    Z,
     assert_covers,
     assert_mse_below,
     assert_within_error,
@@ -116,8 +117,32 @@ HARD_CASES = {
 def test_it_is_sound_where_the_theory_fails(name):
     func, x, truth, mse, params = HARD_CASES[name]
     result = replicate(of_one(func), [x], 24, **params)
-    assert_mse_below(result, truth, mse)
+    if name == "heavy tails":
+        # Squared errors have no mean here. That of a normal error is 2.2 times their median.
+        assert 2.2 * np.median((result.gradient - truth) ** 2) < mse
+    else:
+        assert_mse_below(result, truth, mse)
     assert_covers(result, truth)
+
+
+@pytest.mark.parametrize(
+    ("params", "points"),
+    [
+        ({"method": "coordinate", "budget": 20 * 600}, 30),
+        ({"method": "coordinate", "budget": 20 * 600, "crn": True}, 30),
+        ({"method": "simultaneous", "budget": 4000}, 30),
+    ],
+)
+def test_intervals_are_neither_short_nor_idly_long(params, points):
+    # So many intervals tell a coverage of 95% from the 87% of intervals that are 30% shorter.
+    def func(x, rng):
+        return noisy_sines(x, rng) + np.sum(x * rng.normal(0, 0.02, x.shape), axis=1)
+
+    x = np.linspace(-1.2, 1.2, 20)
+    low, high = replicate(func, x, points, **params).confidence_interval()
+    misses = np.abs(low + high - 2 * np.cos(x)) / (high - low)
+    assert np.mean(misses <= 1) > 0.95 - Z * np.sqrt(0.95 * 0.05 / misses.size)
+    assert np.mean(misses <= 0.5) < 0.95
 
 
 def test_crn_with_a_function_that_ignores_its_rng_still_covers():

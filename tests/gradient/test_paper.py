@@ -16,7 +16,10 @@ def run(func, x, pairs, **params):
     )
     result = model.fit(x).estimate()
     moves = (recorder.points[0::2] - recorder.points[1::2]) / 2
-    return model, result, moves, (recorder.values[0::2] - recorder.values[1::2]) / 2
+    y = (recorder.values[0::2] - recorder.values[1::2]) / 2
+    # The two calls of a pair along an axis come in either order.
+    turns = np.where(np.count_nonzero(moves, axis=1) == 1, np.sign(moves.sum(axis=1)), 1)
+    return model, result, moves * turns[:, None], y * turns
 
 
 def pilot_size(n):
@@ -44,7 +47,7 @@ def reported(model, result):
     return [model.curvature_, model.noise_variance_, model.delta_, result.gradient]
 
 
-def test_two_point_pilot_and_deployment():
+def test_one_coordinate_is_algorithm_1():
     model, result, moves, y = run(noisy_sines, [0.3], 500)
     np.testing.assert_allclose(np.ravel(reported(model, result)), algorithm_1(moves[:, 0], y))
     assert result.nfev == 1000
@@ -69,7 +72,7 @@ def test_regression_pilot():
     assert (d.max(), d.min()) == pytest.approx(pilot_steps(n1))
 
 
-def test_coordinate_wise_is_algorithm_1_in_each_coordinate():
+def test_coordinate_wise_is_algorithm_4():
     model, result, moves, y = run(noisy_sines, [0.3, -1.0, 2.5], 900, method="coordinate")
     assert np.all(np.count_nonzero(moves, axis=1) == 1)
     expected = [algorithm_1(column[column != 0], y[column != 0]) for column in moves.T]

@@ -93,6 +93,43 @@ def test_drift_cancels():
         assert np.abs(result.gradient - np.cos(1)).max() < Z * 0.01
 
 
+@pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.parametrize(
+    "disturbance",
+    [lambda call: 0.2 * (call % 4 == 1), lambda call: 0.2 * (call % 2), lambda call: 0.02 * call],
+    ids=["period 4", "period 2", "drift"],
+)
+def test_a_disturbance_in_time_is_no_slope(disturbance, refine):
+    clock = itertools.count()
+
+    def func(x, rng):
+        return np.sin(x[0]) + disturbance(next(clock)) + 0.02 * rng.normal()
+
+    result = estimate(func, np.ones((24, 1)), refine=refine, budget=600)
+    assert_covers(result, np.cos(1))
+    assert abs(result.gradient.mean() - np.cos(1)) < 0.03
+
+
+def test_a_small_value_above_a_bound_is_not_taken_for_the_unit():
+    func = with_noise(lambda x: np.sin(x + 0.5), 0.02)
+    assert_sound(replicate(func, [0.002], 20, bounds=(0, None)), np.cos(0.502), 0.04)
+
+
+def test_an_exception_at_the_edge_need_not_pickle():
+    class Diverged(ValueError):
+        def __init__(self, code, text):
+            super().__init__(f"{code}: {text}")
+
+    def cost(x, rng):
+        if x[0] <= 0.9:
+            raise Diverged(3, "no convergence")
+        return np.log(x[0]) + 0.01 * rng.normal()
+
+    with pytest.warns(RuntimeWarning, match="edge of its domain"):
+        model = PCGradientEstimator(cost, random_state=0).fit(1.0)
+    assert_within_error(model.estimate(), 1)
+
+
 def test_skewed_slopes_under_crn_give_no_bias():
     def cost(x, rng):
         return np.sum(x * rng.exponential(1, x.shape) * (rng.random(x.shape) < 0.2), axis=1)
@@ -150,5 +187,6 @@ def test_a_slice_of_the_random_population():
     coverage = np.array([run.coverage for run in runs])
     assert coverage.mean() > 0.95 - Z * np.sqrt(0.95 * 0.05 / len(runs))
     assert sum(run.gross for run in runs) < 0.015 * len(runs) + Z * np.sqrt(0.015 * len(runs))
-    logs = np.log([run.ratio for run in runs])
-    assert logs.mean() < Z * logs.std() / np.sqrt(len(runs))
+    logs = np.log([run.ratio / run.par for run in runs])
+    # In the whole population the ratio is about 0.6.
+    assert logs.mean() < np.log(0.6) + Z * logs.std() / np.sqrt(len(runs))
