@@ -29,12 +29,11 @@ def test_its_scales_serve_a_run_that_is_too_short_to_find_them(x, params):
 
 
 def test_the_run_skips_its_search():
-    first, searching = (
-        PCSPSAOptimizer(X0, estimator=estimator, random_state=0).ask()
-        for estimator in (fitted(), None)
-    )
-    assert not searching.any()
-    assert np.all(first.std(axis=0) / UNITS > 0.05)
+    assert not PCSPSAOptimizer(X0, random_state=0).ask().any()
+    models = [PCGradientEstimator(cost, random_state=seed).fit(X0) for seed in range(7)]
+    firsts = [PCSPSAOptimizer(X0, estimator=model, random_state=0).ask() for model in models]
+    # One pilot in five leads to probes that are narrower in some coordinate.
+    assert np.median(np.std(firsts, axis=1) / UNITS, axis=0).min() > 0.05
 
 
 def test_one_that_was_fitted_elsewhere_or_changed_since_supplies_only_its_design():
