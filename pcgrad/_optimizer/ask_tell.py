@@ -12,9 +12,9 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.outputs import without_missing
 from pcgrad._optimizer.feasible.constraints import Constraints
-from pcgrad._optimizer.feasible.space import with_feasible_start
+from pcgrad._optimizer.feasible.space import Space, with_feasible_start
+from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.session import Session
 from pcgrad._optimizer.start.fitted import fitted_start
 from pcgrad._optimizer.storage import checkpoint, files
 from pcgrad._typing import Array, Indices, RandomStateLike
@@ -79,12 +79,15 @@ class PCSPSAOptimizer:
         problem = with_feasible_start(problem)
         limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
         start = fitted_start(estimator, problem)
-        self._session = Session.start(problem, limits, root_entropy(random_state), start)
+        self._run = Run.begin(problem, limits, root_entropy(random_state), start)
+        # Whether a batch is out, and whether its points are unknown, being an earlier algorithm's.
+        self._asked = self._stale = False
+        self._loaded = False
 
     @property
     def done(self) -> bool:
         """Whether the run is over, so that there is nothing more to ask."""
-        return self._session.done
+        return (self._run if self._run.space.problem.lacks_functions else self._ready()).done
 
     def ask(self) -> Array:
         """Return the next points to evaluate. Until `tell`, every call returns the same ones.
@@ -97,8 +100,9 @@ class PCSPSAOptimizer:
         """
         if self.done:
             raise RuntimeError("The run is over: check `done` before ask(), and call result().")
-        self._require_functions()
-        return self._session.ask()
+        points = self._ready().ask()
+        self._asked, self._stale = True, False
+        return points
 
     def streams(self) -> Indices:
         """Return which points of the last `ask` should share their random numbers, under `crn`.
@@ -109,9 +113,9 @@ class PCSPSAOptimizer:
             Rows with equal numbers share a stream, and each number is a fresh one in each batch.
             Rows ``2i`` and ``2i + 1`` always share. Without `crn`, no rows do.
         """
-        if not self._session.asked or self._session.stale:
+        if not self._asked or (self._ready() and self._stale):
             raise RuntimeError("No points are waiting for values: call ask() before streams().")
-        return self._session.streams()
+        return self._run.streams()
 
     def tell(self, values: ArrayLike) -> None:
         """Report the values at the points of the last `ask`. A refused call changes nothing.
@@ -122,36 +126,36 @@ class PCSPSAOptimizer:
             In the order of the points, with NaN for an evaluation that failed. With k pairs of
             `output_bounds` the shape is (m, 1 + k), and the objective comes first.
         """
-        if not self._session.asked:
+        if not self._asked:
             raise RuntimeError(
                 "No points are waiting for values: call ask() before each tell(), and tell each "
                 "batch once."
             )
         told = as_real_array("values", without_missing(values))
-        session, width = self._session, self._session.problem.outputs
-        count = self._stale_count(told) if session.stale else len(self.ask())
+        run, width = self._ready(), self._run.space.problem.outputs
+        count = self._stale_count(told) if self._stale else len(run.batch.points)
         if told.shape != (count, width) and (told.shape, width) != ((count,), 1):
             each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
             raise ValueError(
                 f"values must hold {each} for each of the {count} points from ask(); got shape "
                 f"{told.shape}. Tell NaN for a point that could not be evaluated."
             )
-        if session.stale:
-            self._require_functions()
-            session.discard(count)
+        if self._stale:
+            self._run, self._asked, self._stale = run.restarted(count), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
         failed = ~np.isfinite(told) | np.ma.getmask(values)
-        self._session.tell(np.where(failed, np.nan, told).reshape(count, width))
+        self._run = run.tell(np.where(failed, np.nan, told).reshape(count, width))
+        self._asked = False
 
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
-        return self._session.result()
+        return self._run.result()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to `path`, atomically. It may be called between ask and tell."""
         with files.locked(target := as_path("path", path)):
-            checkpoint.write(target, self._session.snapshot())
+            checkpoint.write(target, self._run, self._asked, self._stale)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, constraints: Any = None) -> PCSPSAOptimizer:
@@ -159,29 +163,33 @@ class PCSPSAOptimizer:
 
         A file holds no functions. To go on under nonlinear `constraints`, pass them all again.
         """
-        optimizer, saved = cls.__new__(cls), checkpoint.read(as_path("path", path))
+        optimizer = cls.__new__(cls)
+        run, optimizer._asked, optimizer._stale = checkpoint.read(as_path("path", path))
         if constraints is not None:
-            given = Constraints.from_scipy(constraints, saved.problem.x0)
-            problem = replace(saved.problem, constraints=given)
-            if checkpoint.differences(saved.problem, problem):
+            saved = run.space.problem
+            problem = replace(saved, constraints=Constraints.from_scipy(constraints, saved.x0))
+            if checkpoint.differences(saved, problem):
                 raise ValueError("These constraints differ from the saved run's. Pass the same.")
-            saved = replace(saved, problem=problem)
-        optimizer._session = Session(saved)
+            run = replace(run, space=Space(problem))
+        optimizer._run, optimizer._loaded = run, True
         return optimizer
 
-    def _require_functions(self) -> None:
-        if self._session.problem.lacks_functions:
+    def _ready(self) -> Run:
+        """Return the run, ready for its next batch."""
+        if self._run.space.problem.lacks_functions:
             raise RuntimeError(
                 "A checkpoint cannot hold the functions of nonlinear constraints. Pass them again, "
                 "as in PCSPSAOptimizer.load(path, constraints=...)."
             )
+        if self._loaded:
+            run = self._run.resumed()
+            self._stale |= self._asked and run is not self._run
+            self._run, self._loaded = run, False
+        return self._run
 
     def _stale_count(self, told: Array) -> int:
         """Return the rows of `told`, if an earlier algorithm can have asked for as many."""
-        count, left = (
-            len(np.atleast_1d(told)),
-            self._session.limits.maxfev - self._session.tally.nfev,
-        )
+        count, left = len(np.atleast_1d(told)), self._run.context.calls_left
         if count % 2 or not 0 < count <= left:
             raise ValueError(
                 f"values must have a row for each point that was asked for: an even number, up to "
@@ -190,6 +198,6 @@ class PCSPSAOptimizer:
         return count
 
     def __repr__(self) -> str:
-        session = self._session
-        spent = f"{session.tally.nfev} of {session.limits.maxfev} calls"
-        return f"<PCSPSAOptimizer: {session.problem.dim} coordinates, {spent}, done={self.done}>"
+        run = self._run
+        spent = f"{run.tally.nfev} of {run.limits.maxfev} calls"
+        return f"<PCSPSAOptimizer: {run.space.problem.dim} coordinates, {spent}, done={self.done}>"

@@ -20,7 +20,7 @@ from pcgrad._evaluation.evaluator import Evaluator, Progress
 from pcgrad._evaluation.function import UserFunction
 from pcgrad._evaluation.journal import seeded_journal
 from pcgrad._evaluation.outputs import Outputs
-from pcgrad._optimizer.driver import drive, open_session
+from pcgrad._optimizer.driver import drive, open_run
 from pcgrad._optimizer.feasible.constraints import as_list
 from pcgrad._optimizer.feasible.space import with_feasible_start
 from pcgrad._optimizer.problem import Limits, Problem
@@ -187,14 +187,14 @@ def PCSPSA(
     shown, start = check_flag("disp", disp), fitted_start(estimator, problem)
     with nullcontext() if path is None else locked(path):
         seeded = isinstance(random_state, Integral)
-        session = open_session(problem, limits, entropy, seeded, path, start)
-        run = book and (session.tally.entropy, function.identity)
-        bar = Progress(shown, limits.maxfev, "PCSPSA", session.tally.nfev)
+        run = open_run(problem, limits, entropy, seeded, path, start)
+        name = book and (run.tally.entropy, function.identity)
+        bar = Progress(shown, limits.maxfev, "PCSPSA", run.tally.nfev)
         evaluate = Evaluator(
-            function, n_jobs, bar, journal=book, run=run, batch_size=limits.batch_size
+            function, n_jobs, bar, journal=book, run=name, batch_size=limits.batch_size
         )
         with bar, evaluate:
-            return drive(session, evaluate, bar, callback, path)
+            return drive(run, evaluate, bar, callback, path)
 
 
 _OPTIONS = [

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import zlib
+from collections import deque
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import Line
-from pcgrad._calibration.requests import Account, Asking, Request, Rounds
+from pcgrad._calibration.requests import Account, Asking, Request, Rounds, reordered, settle
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
 from pcgrad._calibration.smoothness import CLEAR
@@ -45,7 +48,65 @@ def search_pairs(pairs: int) -> int:
     return max(share, LEAST_SEARCH) * (pairs >= _LEAST_SEARCHED)
 
 
-def search(
+class LiveSearch:
+    """The search's generator, with its requests cut into batches. A pickle leaves it out.
+
+    Attributes
+    ----------
+    points : ndarray
+        The next batch, unless there is a `result`.
+    hashes : list of int
+        One for each batch so far, and for that one.
+    """
+
+    def __init__(
+        self, problem: Problem, origin: Array, pairs: int, account: Account, seed: int
+    ) -> None:
+        rng, self._rng = (np.random.default_rng(own) for own in (seed, [seed, 1]))
+        self._rounds = _search(problem, origin, pairs, account, rng)
+        self._problem, self._origin, self._account = problem, origin, account
+        self._waiting: deque[tuple[Request, int, Indices]] = deque()
+        self.result: Start | None = None
+        self.batches, self.hashes = 0, list[int]()
+        self._prepare()
+
+    def __reduce__(self) -> Any:
+        return type(None), ()
+
+    def tell(self, values: Array) -> None:
+        """Take the batch's values, with shape (pairs, 2)."""
+        # It is counted first, so that a search that was interrupted here is rebuilt.
+        self.batches += 1
+        for request, first, order in self._pieces:
+            own, values = values[: len(order)], values[len(order) :]
+            request.record(first, reordered(own.reshape(-1, 1), order).reshape(-1, 2, 1))
+        self._prepare()
+
+    def _prepare(self) -> None:
+        room = most = self._problem.batch_pairs
+        try:
+            while not self._waiting:
+                settle([(self._account, requests := next(self._rounds))])
+                for request in requests:
+                    order, firsts = request.call_order(self._rng), range(0, request.pairs, most)
+                    self._waiting += [(request, k, order[k : k + most]) for k in firsts]
+        except StopIteration as stop:
+            self.result = stop.value
+            return
+        self._pieces = []
+        while self._waiting and (room := room - len(self._waiting[0][2])) >= 0:
+            self._pieces.append(self._waiting.popleft())
+        blocks = [reordered(r.points(k, k + len(order)), order) for r, k, order in self._pieces]
+        problem = self._problem
+        self.points = problem.box.clip(np.concatenate(blocks))
+        if problem.confined:
+            self.points = problem.domain.admit(self.points, self._origin, np.diag(problem.scale))
+        # Single precision lets the last digits differ, as they may between processors.
+        moves = (self.points - self._origin) / problem.scale
+        self.hashes.append(zlib.crc32(moves.astype(np.float32).tobytes()))
+
+
+def _search(
     problem: Problem, origin: Array, pairs: int, account: Account, rng: np.random.Generator
 ) -> Asking[Start]:
     """Search around `origin`, with about `pairs` pairs."""

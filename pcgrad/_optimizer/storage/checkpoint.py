@@ -2,7 +2,7 @@
 
 The header's sections `problem`, `limits` and `progress` are the format, and keep their meaning for
 good. The section `working` belongs to the algorithm and carries that one's revision. A later
-revision starts afresh from the best point in `progress`; see `migration`.
+revision starts afresh from the best point in `progress`.
 """
 
 from __future__ import annotations
@@ -11,8 +11,7 @@ import io
 import json
 import math
 import zipfile
-from dataclasses import dataclass, fields, is_dataclass
-from functools import partial
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,9 @@ from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.comparison import Decrease, Reference
 from pcgrad._optimizer.feasible.constraints import Constraints, Curve
+from pcgrad._optimizer.feasible.space import Space
 from pcgrad._optimizer.forbidden import Forbidden
+from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.models.interface import Advice
 from pcgrad._optimizer.models.limited_outputs import LimitedOutput
 from pcgrad._optimizer.models.pairs import Pairs
@@ -32,22 +33,20 @@ from pcgrad._optimizer.models.regression import Variances
 from pcgrad._optimizer.models.restricted_model import RestrictedModel
 from pcgrad._optimizer.models.running_pilot import RunningPilot
 from pcgrad._optimizer.models.secant_model import SecantModel, Slope
+from pcgrad._optimizer.phases import Measure, Rounds, Search
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.rounds.descent import Descent
 from pcgrad._optimizer.rounds.frame import Frame
 from pcgrad._optimizer.rounds.rise import Rise
-from pcgrad._optimizer.run import Run
-from pcgrad._optimizer.start.saved_search import Replay
 from pcgrad._optimizer.start.warp import Warp
-from pcgrad._optimizer.storage import files, migration
+from pcgrad._optimizer.storage import files
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._typing import Array
 
 _KIND = "pcgrad.PCSPSA"
 # Format 2 adds optional fields to format 1, which is therefore read in the same way.
 FORMAT = 2
-# Raise this whenever the fields under `working`, or their meaning, change. That includes any
-# change to the calibration core's search, whose batches a checkpoint replays.
+# Raise this whenever the fields under `working`, or their meaning, change.
 REVISION = 4
 
 # A file can name these classes and no others, so reading one runs no code of its choosing.
@@ -55,44 +54,34 @@ _CLASSES = {
     cls.__name__: cls
     for cls in (
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
-        *(Replay, Descent, PolynomialModel, SecantModel, Pairs, Variances, RunningNoise),
+        *(Search, Rounds, Measure),
+        *(Descent, PolynomialModel, SecantModel, Pairs, Variances, RunningNoise),
         *(Frame, LastFit, Slope, RunningPilot, Warp, Forbidden, Decrease, Reference, Rise),
         *(Advice, Constraints, Curve, RestrictedModel, LimitedOutput),
     )
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
+# The fields of a run that make up its working state.
+_WORKING = ("phase", "unit", "forbidden")
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """Everything that a run needs to go on."""
+def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> None:
+    """Replace the file at `path` in one step, so that a crash leaves the old one or the new.
 
-    problem: Problem
-    limits: Limits
-    run: Run
-    # Whether the next batch has been handed out.
-    asked: bool
-    # Whether that was done by an earlier algorithm, so that its points are not known.
-    stale: bool = False
-
-
-def write(path: Path, snapshot: Snapshot) -> None:
-    """Replace the file at `path` in one step, so that a crash leaves the old one or the new."""
-    run, numbers = snapshot.run, _Numbers()
-    working = {
-        field.name: getattr(run, field.name) for field in fields(run) if field.name != "tally"
-    }
+    The next batch may have been `asked` for, and is `stale` if an earlier algorithm did that.
+    """
+    numbers = _Numbers()
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "problem": numbers.encode(snapshot.problem),
-        "limits": numbers.encode(snapshot.limits),
+        "problem": numbers.encode(run.space.problem),
+        "limits": numbers.encode(run.limits),
         "progress": numbers.encode(run.tally),
         "working": {
             "revision": REVISION,
-            "asked": snapshot.asked,
-            "stale": snapshot.stale,
-            "state": {name: numbers.encode(part) for name, part in working.items()},
+            "asked": asked,
+            "stale": stale,
+            "state": {name: numbers.encode(getattr(run, name)) for name in _WORKING},
         },
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
@@ -101,8 +90,8 @@ def write(path: Path, snapshot: Snapshot) -> None:
     files.replace_contents(path, archive.getvalue())
 
 
-def read(path: Path) -> Snapshot:
-    """Read a checkpoint, or raise a ValueError that says why the file is none.
+def read(path: Path) -> tuple[Run, bool, bool]:
+    """Return what `write` was given, or raise a ValueError that says why the file is none.
 
     Its nonlinear constraints lack their functions.
     """
@@ -145,16 +134,22 @@ def differences(saved: Problem, given: Problem) -> list[str]:
     return ["x0"] if saved.dim != given.dim else [options.get(name, name) for name in unlike]
 
 
-def _restore(header: dict[str, Any], numbers: Array) -> Snapshot:
+def _restore(header: dict[str, Any], numbers: Array) -> tuple[Run, bool, bool]:
     problem, limits, tally = (
         _decode(header[n], numbers) for n in ("problem", "limits", "progress")
     )
-    working = header["working"]
-    if working["revision"] < REVISION:
-        run = migration.restarted(problem, tally, working, partial(_decode, numbers=numbers))
-        return Snapshot(problem, limits, run, working["asked"], stale=working["asked"])
-    state = {name: _decode(part, numbers) for name, part in working["state"].items()}
-    return Snapshot(problem, limits, Run(tally, **state), working["asked"], working["stale"])
+    run, working = Run(Space(problem), limits, tally), header["working"]
+    if working["revision"] == REVISION:
+        state = {name: _decode(working["state"][name], numbers) for name in _WORKING}
+        return replace(run, **state), working["asked"], working["stale"]
+    if working["revision"] == 1 and (descent := working["state"]["descent"]):
+        # That revision kept the result's `jac` in its own state.
+        best = run.space.reduced.x0 if tally.best is None else tally.best.x
+        name = (
+            "gradient" if np.array_equal(best, _decode(descent["x"], numbers)) else "trial_gradient"
+        )
+        tally.gradient = _decode(descent[name], numbers) * working["state"]["unit"]
+    return run, working["asked"], working["asked"]
 
 
 class _Numbers:

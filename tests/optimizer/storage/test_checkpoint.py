@@ -309,3 +309,32 @@ def test_a_stale_batch_counts_its_rows_and_must_have_a_possible_shape(path, monk
     with pytest.warns(RuntimeWarning, match="earlier pcgrad"):
         resumed.tell(np.zeros((count, 2)))
     assert resumed.result().nfev == count
+
+
+def test_a_search_that_asks_for_other_points_starts_again(path, monkeypatch):
+    optimizer = PCSPSAOptimizer([3.0, 1.0], random_state=0)
+    for _ in range(2):
+        optimizer.tell(np.sum((optimizer.ask() - 1) ** 2, axis=1))
+    optimizer.save(path)
+    monkeypatch.setattr("pcgrad._calibration.search._FIRST", 0.1)
+    resumed = PCSPSAOptimizer.load(path)
+    with pytest.warns(RuntimeWarning, match="starts again"):
+        resumed.ask()
+    assert resumed.result().nfev == optimizer.result().nfev
+    while not resumed.done:
+        resumed.tell(np.sum((resumed.ask() - 1) ** 2, axis=1))
+    assert_allclose(resumed.result().x, 1, atol=0.01)
+
+
+@pytest.mark.parametrize("batches", [2, 9])
+def test_loading_only_checks_the_constraints(path, batches):
+    calls = []
+    ball = NonlinearConstraint(lambda x: calls.append(x) or x @ x, 0, 16, keep_feasible=True)
+    optimizer = PCSPSAOptimizer([3.0, 1.0], constraints=ball, random_state=0)
+    for _ in range(batches):
+        optimizer.tell(np.sum((optimizer.ask() - 1) ** 2, axis=1))
+    optimizer.save(path)
+    calls.clear()
+    resumed = PCSPSAOptimizer.load(path, constraints=ball)
+    assert np.all(np.equal(calls, [3, 1]))
+    assert_array_equal(resumed.ask(), optimizer.ask())

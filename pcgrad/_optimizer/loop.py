@@ -1,0 +1,161 @@
+"""A run as one loop over phases: ask the phase for a batch, and tell it the values.
+
+`minimize`, ask and tell, and a run from a checkpoint all drive this loop.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from pcgrad._optimizer.feasible.space import Space
+from pcgrad._optimizer.forbidden import Forbidden
+from pcgrad._optimizer.models.pairs import power_of_two
+from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds, Search, first_phase
+from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Status, describe
+from pcgrad._optimizer.rounds.layout import least_round
+from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.tally import Ending, Tally
+from pcgrad._typing import Array, Indices
+from pcgrad._warnings import warn
+
+# Values are clipped to this many units, so that their fourth powers stay finite.
+_MOST_VALUE = 1e60
+# Failures are judged by their share once there have been this many, which is no chance.
+_ENOUGH_FAILURES = 100
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run between two batches. Its methods return a new run, and leave this one as it is."""
+
+    space: Space
+    limits: Limits
+    tally: Tally
+    # None if the run is yet to begin at its best point, as after an upgrade.
+    phase: Phase | None = None
+    # A power of two near the first values, in units of which the phases work.
+    unit: float = 0.0
+    forbidden: Forbidden = field(default_factory=Forbidden)
+    # Whether the user has been warned of failed calls.
+    warned: bool = False
+
+    @classmethod
+    def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
+        """Begin a run, from `start` if a fitted estimator gave one."""
+        run = cls(Space(problem), limits, Tally(entropy))
+        if start is not None:
+            run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
+            start = replace(start, noise=start.noise.scaled(run.unit or 1.0))
+        return replace(run, phase=first_phase(run.context, run.space.reduced.x0, start))
+
+    @property
+    def context(self) -> Context:
+        """What the phases see of the run."""
+        return Context(self.space.reduced, self.limits, self.tally, self.unit)
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to ask."""
+        return self._status is not RUNNING
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The next batch, in the free coordinates. It depends on the state alone."""
+        assert self.phase is not None
+        return self.phase.ask(self.context)
+
+    def ask(self) -> Array:
+        """Return the points of the next batch."""
+        return self.space.points(self.batch.points)
+
+    def streams(self) -> Indices:
+        """Return a number for each of those points. Under `crn`, equal ones share a stream."""
+        if self.batch.streams is None:
+            return np.arange(len(self.batch.points)) // (1 + self.space.problem.crn)
+        return self.batch.streams.copy()
+
+    def tell(self, values: Array, extra_calls: int = 0, error: BaseException | None = None) -> Run:
+        """Take the batch's `values`, a column per output, whose NaN may be due to `error`."""
+        assert self.phase is not None
+        forbidden = self.forbidden.updated(values[:, 0])
+        failed = np.isnan(forbidden.masked(values[:, 0])) | np.isnan(values).any(axis=1)
+        values = np.where(failed[:, None], np.nan, values)
+        run = self._after(len(values) + extra_calls, int(failed.sum()))
+        run = replace(run, unit=self.unit or power_of_two(values[:, 0]), forbidden=forbidden)
+        with np.errstate(over="ignore"):
+            values[:, 0] = np.clip(values[:, 0] / (run.unit or 1.0), -_MOST_VALUE, _MOST_VALUE)
+        tally = run.tally
+        tally.batches += 1
+        phase = self.phase.tell(run.context, self.batch, values.reshape(-1, 2, values.shape[1]))
+        if (
+            tally.finished or tally.n_failed >= _ENOUGH_FAILURES
+        ) and 2 * tally.n_failed > tally.nfev:
+            tally.ending = Ending.FAILING
+        tally.finished |= tally.ending == Ending.FAILING
+        if warns := bool(failed.any() and not self.warned and tally.ending != Ending.FAILING):
+            cause = "gave NaN or inf" if error is None else f"raised {error!r}"
+            if forbidden.confirmed:
+                cause = f"gave {forbidden.suspect:g}, which is taken as inf,"
+            warn(
+                f"func {cause} in {failed.sum()} of {len(values)} calls of a batch. Pairs with a "
+                "failed call are dropped, and n_failed counts such calls. If they lie beyond the "
+                "edge of func's domain, give bounds."
+            )
+        return replace(run, phase=phase, warned=self.warned or warns)
+
+    def result(self, status: Status | None = None) -> OptimizeResult:
+        """Return the result so far."""
+        return describe(self.space, self.tally, status or self._status)
+
+    def resumed(self) -> Run:
+        """Return a run from a checkpoint, ready to go on. That needs its constraints' functions."""
+        if isinstance(self.phase, Search) and not self.phase.replays(self.space.reduced):
+            warn(
+                "The saved scale search asks for other points here, as it may on another "
+                "processor. It starts again, and its calls so far count but go unused."
+            )
+            return self.restarted()
+        return self if self.phase or self.tally.finished else self.restarted()
+
+    def restarted(self, lost_calls: int = 0) -> Run:
+        """Return a run that begins anew at the best point, after so many calls that go unused."""
+        run, best = Run(self.space, self.limits, self._after(lost_calls).tally), self.tally.best
+        run.tally.ending, run.tally.finished = None, False
+        return replace(
+            run, phase=first_phase(run.context, best.x if best else run.space.reduced.x0)
+        )
+
+    def with_limits(self, limits: Limits) -> Run:
+        """Go on under new limits, taking up the rounds again if the old ones had ended them."""
+        run, ending = replace(self._after(0), limits=limits), self.tally.ending
+        more_calls = ending == Ending.BUDGET and limits.maxfev > self.limits.maxfev
+        if not (more_calls or (ending == Ending.TOLERANCE and limits.tol != self.limits.tol)):
+            return run
+        rounds = self.phase.rounds if isinstance(self.phase, Measure) else None
+        left = rounds.pairs_left(run.context) if rounds else run.context.pairs_left()
+        if left < least_round(limits):
+            return run
+        run.tally.ending, run.tally.finished = None, False
+        return replace(run, phase=rounds) if rounds else run.restarted()
+
+    def _after(self, calls: int, failures: int = 0) -> Run:
+        """Return the run with a tally of its own, which counts so many more calls."""
+        tally = copy.copy(self.tally)
+        tally.nfev, tally.n_failed = tally.nfev + calls, tally.n_failed + failures
+        return replace(self, tally=tally)
+
+    @property
+    def _status(self) -> Status:
+        if self.tally.finished:
+            return ENDINGS[self.tally.ending]
+        if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
+            return RUNNING
+        rounds = self.phase.rounds if isinstance(self.phase, Measure) else self.phase
+        escaping = isinstance(rounds, Rounds) and rounds.is_escaping(self.space.reduced)
+        return ENDINGS[Ending.DIVERGED] if escaping else MAXITER
