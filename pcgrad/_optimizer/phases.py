@@ -87,12 +87,12 @@ def first_phase(context: Context, origin: Array, start: Start | None = None) -> 
     if problem.dim == 0:
         context.tally.ending = Ending.FLAT
         return Measure(origin)
-    has_room = pairs and context.calls_left >= _LEAST_BATCHES * 2 * limits.whole_pairs
+    has_room = pairs > 0 and context.calls_left >= _LEAST_BATCHES * 2 * limits.whole_pairs
     if start is None and problem.design.delta1 is None and has_room:
         seed = int(context.seed("directions").generate_state(1)[0])
         calls = _SEARCH_ROOM * context.calls_left if limits.batch_size > 1 else math.inf
         return Search(origin, pairs, seed, limits.batch_size, calls).affordable(context)
-    return Rounds.begin(context, start or Start.unsearched(Warp.plain(origin).apply(problem)))
+    return Rounds.begin(context, start or Start.unsearched(problem, origin))
 
 
 @dataclass(frozen=True)

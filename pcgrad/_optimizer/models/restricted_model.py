@@ -62,8 +62,6 @@ class RestrictedModel(PolynomialModel):
         supported = question.supported(reached, merits[:2].max() - merits[2], regret, problem.crn)
         target = exact_target(local, local.nearest(local.inverse @ (supported - centre)))
         gain = float(np.subtract(*merit(np.array([centre, target]))))
-        if not levels:
-            target, gain = self._best_probe(problem, question, target, gain)
         surface = objective.plus([level.surface for level in levels], weights)
         advice = self._advice(problem, question, objective, surface, target, face)
         # An error in a level, and the margin for it, move the minimum across that limit.
@@ -78,25 +76,6 @@ class RestrictedModel(PolynomialModel):
             minimum=target if problem.whole.any() else advice.minimum,
             minimum_stderr=np.hypot(advice.minimum_stderr, np.hypot(1, MARGIN) * moved),
         )
-
-    def _best_probe(
-        self, problem: Problem, question: Question, target: Array, gain: float
-    ) -> tuple[Array, float]:
-        """Return the newest round's best probe with its gain, if that clearly beats the `target`.
-
-        With few calls for many coordinates, a fit can do less than the calls have done already.
-        """
-        pairs, at_centre = self.rounds[-1], self.rounds[-1].at_centre().even
-        if not len(at_centre) or not np.array_equal(pairs.centre, question.centre):
-            return target, gain
-        best = int(np.argmin(values := pairs.even - np.abs(pairs.odd)))
-        probe = pairs.middle[best] - np.sign(pairs.odd[best]) * pairs.half[best]
-        sure = at_centre.mean() - values[best] - OUTLIER * 2 * math.sqrt(pairs.variance)
-        if sure <= max(gain, 0) or np.any(
-            problem.domain.slacks(probe, problem.domain.curves)[0] < 0
-        ):
-            return target, gain
-        return probe, float(sure)
 
     def _heeding(
         self,

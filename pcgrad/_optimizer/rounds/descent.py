@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcgrad._calibration.running_noise import (
+    OUTLIER,
     RunningNoise,
     are_equal,
     independent,
@@ -170,7 +171,9 @@ class Descent:
 
         if any(output.multiplier and not output.noise.absent for output in self.outputs):
             self.radius = min(self.radius, _LAST_RADIUS + left / total)
-        advice = self._advance(problem, noise, floor, plan.pairs)
+        advice = self._advance(
+            problem, noise, floor, pairs, observations if accepted else again, plan.pairs
+        )
         joint, tied = lagrangian_noise(noise, self.outputs), are_equal(finite) and not self.outputs
         idle = joint.absent and (tied or self._is_negligible(problem, advice, floor))
         self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
@@ -284,11 +287,21 @@ class Descent:
                 near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
                 self.trial = self.x if near is None else near
 
-    def _advance(self, problem: Problem, noise: RunningNoise, floor: float, pairs: int) -> Advice:
+    def _advance(
+        self,
+        problem: Problem,
+        noise: RunningNoise,
+        floor: float,
+        newest: Pairs,
+        at_x: Array,
+        pairs: int,
+    ) -> Advice:
         """Ask the model for a move after a round of `pairs`, and make that the next trial."""
         radius = min(self.radius, _FAINT_RADIUS) if self.faint else self.radius
         question = Question(self.x, self.reference.point, self.frame.shape, radius, noise, floor)
         advice = self.model.advise(problem, question)
+        if len(at_x) and not self.outputs:
+            advice = self._or_best_probe(problem, advice, newest, at_x)
         self.trial, self.length, self.gain = advice.target, advice.length, advice.gain
         self.advice, self.radius = advice, radius
         if not (advice.under_way or lagrangian_noise(noise, self.outputs).absent):
@@ -296,6 +309,22 @@ class Descent:
             self.radius = min(radius, max(1.0, radius / 2))
         self.gaps = [*self.gaps[1:], _gap(advice, radius)]
         return advice
+
+    def _or_best_probe(self, problem: Problem, advice: Advice, pairs: Pairs, at_x: Array) -> Advice:
+        """Return `advice`, aimed at the round's best probe if that clearly beats its target.
+
+        A model sees no way down from a saddle or a plateau, or with few calls for many coordinates.
+        """
+        best = int(np.nanargmin(values := pairs.even - np.abs(pairs.odd)))
+        probe = pairs.middle[best] - np.sign(pairs.odd[best]) * pairs.half[best]
+        error = math.sqrt(2 * pairs.variance * (1 / pairs.count[best] + 1 / len(at_x)))
+        sure = np.median(at_x) - values[best] - OUTLIER * error
+        if sure <= max(advice.gain, 0):
+            return advice
+        if problem.confined and np.any(problem.domain.slacks(probe, problem.domain.curves)[0] < 0):
+            return advice
+        length = self.frame.length(probe - self.x)
+        return replace(advice, target=problem.box.clip(probe), length=length, gain=float(sure))
 
     def _is_negligible(self, problem: Problem, advice: Advice, floor: float) -> bool:
         """Return whether a move within the probes' reach is lost in the round-off of f or of x."""

@@ -83,6 +83,13 @@ class Frame:
         """The root mean square move of each coordinate in the pilot's widest probes."""
         return _widths(self.shape)
 
+    def length(self, move: Array) -> float:
+        """Return the length of a `move` in the frame."""
+        shape = self.shape
+        return float(
+            np.linalg.norm(move / shape if shape.ndim == 1 else np.linalg.solve(shape, move))
+        )
+
     def growth(
         self,
         advice: Advice,

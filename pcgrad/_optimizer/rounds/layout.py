@@ -20,8 +20,12 @@ AMPLE_PAIRS = 20_000
 # A usual round has this many pairs, so that a parallel dispatch pays for itself; and in many
 # dimensions, this many per orthogonal block, which leaves room for the pilot and the centre.
 _USUAL_PAIRS, _PER_BLOCK = 16, 1.4
-# A small budget is cut into this many rounds, of no fewer pairs than the least.
-_LEAST_ROUNDS, LEAST_PAIRS = 8, 4
+# A small budget is cut into this many rounds, which most runs need to settle.
+_LEAST_ROUNDS = 12
+# No round is planned with fewer pairs than this, of which the centre and the reference take two.
+_SMALL_PAIRS = 6
+# The last round may have only this many.
+LEAST_PAIRS = 4
 # Under a faint signal a round takes at least this share, since smaller ones would only wander.
 _FAINT_SHARE = 1 / 40
 # Once noise limits the progress, each round adds the first share to the pairs spent in that state,
@@ -95,7 +99,7 @@ def round_size(problem: Problem, limits: Limits, left: int, settled: int, faint:
     total, whole = limits.maxfev // 2, limits.whole_pairs
     usual = max(_USUAL_PAIRS, math.ceil(_PER_BLOCK * order_at_least(problem.dim + 1)))
     grown = max(min(_EARLY_GROWTH * settled, _EARLY_PAIRS), _LATE_GROWTH * settled)
-    pairs = max(min(usual, total // _LEAST_ROUNDS), LEAST_PAIRS, int(grown))
+    pairs = max(min(usual, total // _LEAST_ROUNDS), _SMALL_PAIRS, int(grown))
     if faint:
         pairs = max(pairs, int(_FAINT_SHARE * min(total, AMPLE_PAIRS)))
     pairs = max(round(pairs / whole) * whole, least_round(limits))

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from pcgrad._calibration.line import FAR
 
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
@@ -32,6 +33,8 @@ _LIMITED_RISE = 0.5
 # Without a visible bend they go this share of the likely scale, since a function that levels off
 # looks straight from afar.
 _BLIND = 0.5
+# In a box they go this share of its width. Narrower ones polish a ripple, and wider miss a dip.
+_BOX_SHARE = 0.45
 # They go this many times beyond a step that showed something, and at most the second number beyond
 # one that did not.
 _BEYOND_SHOWN, _BEYOND_SEARCH = 1.5, 4.0
@@ -47,12 +50,14 @@ class Start:
     noise: RunningNoise
 
     @classmethod
-    def unsearched(cls, problem: Problem) -> Start:
-        """Return the start at x0 with the given `delta1`, or else with a blind guess."""
-        delta1 = problem.design.delta1
-        if delta1 is None:
-            delta1 = _DELTA1_OVER_WIDTH * blind_widths(problem.step_limits)
-        return cls(Warp.plain(problem.x0), delta1, 0 * delta1, RunningNoise())
+    def unsearched(cls, problem: Problem, origin: Array) -> Start:
+        """Return the start with the given `delta1`, or else with the box's scale or a guess."""
+        if (delta1 := problem.design.delta1) is not None:
+            return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
+        warp = Warp.of_bounds(problem, origin)
+        inner = warp.apply(problem)
+        widths = box_widths(inner) if is_boxed(inner) else blind_widths(inner.step_limits)
+        return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise())
 
     @classmethod
     def measured(
@@ -82,6 +87,17 @@ class Start:
             elif noise.absent and centre.noisy:
                 noise = RunningNoise.known(2 * float(np.median(law.floor)))
         return cls(warp, _DELTA1_OVER_WIDTH * widths, least, noise)
+
+
+def is_boxed(problem: Problem) -> bool:
+    """Return whether the box gives the scale: it is finite, and no mere guard far from x0."""
+    ratios = problem.box.width / problem.scale
+    return problem.x_scale is None and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
+
+
+def box_widths(problem: Problem) -> Array:
+    """Return the widths of probes that span a good share of the box, less in many dimensions."""
+    return np.asarray(_BOX_SHARE * problem.box.width / problem.dim**0.25)
 
 
 def blind_widths(limits: StepLimits) -> Array:

@@ -21,7 +21,7 @@ from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
 from pcgrad._optimizer.problem import Problem
 from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS
-from pcgrad._optimizer.start.first_probes import Start, blind_widths
+from pcgrad._optimizer.start.first_probes import Start, blind_widths, is_boxed
 from pcgrad._optimizer.start.warp import Warp, find_poles
 from pcgrad._typing import Array, Indices
 
@@ -113,8 +113,28 @@ def _search(
     centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
-    warp = yield from find_poles(problem, origin, centre, max(centres, _LEAST_POLE_PAIRS))
-    inner, pairs = warp.apply(problem), pairs - centres
+    if not is_boxed(Warp.of_bounds(problem, origin).apply(problem)):
+        return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
+    start = Start.unsearched(problem, origin)
+    if centre.random[0]:
+        return start
+    # The box gives the scale, but only a search tells whether the function is rough.
+    found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng)
+    return replace(found, delta1=start.delta1)
+
+
+def _measured(
+    problem: Problem,
+    origin: Array,
+    centre: Centre,
+    pairs: int,
+    poles: int,
+    rng: np.random.Generator,
+) -> Asking[Start]:
+    """Test for poles with `poles` pairs, and then search along each coordinate or group."""
+    account = centre.limits.account
+    warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
+    inner = warp.apply(problem)
     widths = blind_widths(inner.step_limits)
     if inner.confined:
         inner = replace(inner, box=inner.domain.room(inner.x0))
