@@ -141,7 +141,7 @@ class PCSPSAOptimizer:
                 f"{told.shape}. Tell NaN for a point that could not be evaluated."
             )
         if self._stale:
-            self._run, self._asked, self._stale = run.restarted(count), False, False
+            self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
         failed = ~np.isfinite(told) | np.ma.getmask(values)

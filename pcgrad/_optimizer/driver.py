@@ -69,8 +69,8 @@ def drive(
     try:
         while not run.done:
             iterations = len(run.tally.history)
-            values, extra_calls, error = _evaluate(run, evaluate)
-            run = run.tell(values, extra_calls, error)
+            batch, extra_calls = _evaluate(run, evaluate)
+            run = run.tell(batch.values, error := batch.error, extra_calls, batch.drew)
             if run.tally.ending == Ending.FAILING:
                 # Not saved, so that the run can go on once func is mended.
                 raise RuntimeError(run.result().message) from error
@@ -90,8 +90,8 @@ def drive(
         raise
 
 
-def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Array, int, BaseException | None]:
-    """Return the next batch's values, the calls spent beside it, and an exception let pass.
+def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, int]:
+    """Return the next batch with its values, and the calls spent beside it.
 
     The probes' width is our choice, so one that leaves func's domain must not end the run. An
     exception marks such an edge only if it comes again while the centre still works.
@@ -104,7 +104,7 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Array, int, BaseException 
     batch = evaluate(_batch(points, run.context.seed("noise"), streams, probing))
     values, error = batch.values, batch.error
     if error is None or function.skips_errors:
-        return values, 0, error
+        return batch, 0
     suspects = points[np.isnan(values).all(axis=1) & probing]
     if not (searching or isinstance(error, DOMAIN_ERRORS)):
         raise error
@@ -116,7 +116,7 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Array, int, BaseException 
     failed = np.isnan(evaluate(retry).values[:, 0])
     if retry.error is None or failed.tolist() != [True, False]:
         raise error
-    return values, len(failed), error
+    return batch, len(failed)
 
 
 def _batch(

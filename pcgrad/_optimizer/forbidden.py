@@ -23,17 +23,24 @@ class Forbidden:
     # The latest value to make the leap, and whether it has come a second time.
     suspect: float = math.nan
     confirmed: bool = False
+    # Whether one point has given both that value and another, which makes it a real, rare loss.
+    by_chance: bool = False
 
-    def updated(self, values: Array) -> Forbidden:
+    def updated(self, points: Array, values: Array) -> Forbidden:
         """Return the state after one more batch."""
-        finite = values[np.isfinite(values)]
-        if self.confirmed or not len(finite):
+        finite, found = values[np.isfinite(values)], self
+        if self.by_chance or not len(finite):
             return self
         top = float(finite.max())
         usual = float(np.abs(finite[finite < top]).max(initial=self.usual))
-        if not top > _LEAP * usual > 0:
-            return replace(self, usual=max(usual, abs(top)))
-        return Forbidden(usual, top, bool(top == self.suspect or np.sum(finite == top) > 1))
+        if not self.confirmed:
+            if not top > _LEAP * usual > 0:
+                return replace(self, usual=max(usual, abs(top)))
+            found = Forbidden(usual, top, bool(top == self.suspect or np.sum(finite == top) > 1))
+        struck, spared = points[values == found.suspect], points[values < found.suspect]
+        if {x.tobytes() for x in struck}.isdisjoint(x.tobytes() for x in spared):
+            return found
+        return replace(found, confirmed=False, by_chance=True)
 
     def masked(self, values: Array) -> Array:
         """Return `values` with NaN for the constant."""

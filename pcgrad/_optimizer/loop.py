@@ -17,14 +17,15 @@ from pcgrad._optimizer.forbidden import Forbidden
 from pcgrad._optimizer.models.pairs import power_of_two
 from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds, Search, first_phase
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.result import ENDINGS, MAXITER, RUNNING, Status, describe
+from pcgrad._optimizer.result import ENDINGS, HINDRANCES, MAXITER, RUNNING, Status, describe
 from pcgrad._optimizer.rounds.layout import least_round
 from pcgrad._optimizer.start.first_probes import Start
 from pcgrad._optimizer.tally import Ending, Tally
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
-# Values are clipped to this many units, so that their fourth powers stay finite.
+# Fourth powers stay finite up to this many units. Higher probes are clipped to it, and the run
+# begins anew at a lower one, with a new unit.
 _MOST_VALUE = 1e60
 # Failures are judged by their share once there have been this many, which is no chance.
 _ENOUGH_FAILURES = 100
@@ -44,6 +45,8 @@ class Run:
     forbidden: Forbidden = field(default_factory=Forbidden)
     # Whether the user has been warned of failed calls.
     warned: bool = False
+    # Whether some call has used its rng.
+    drew: bool = False
 
     @classmethod
     def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
@@ -57,7 +60,14 @@ class Run:
     @property
     def context(self) -> Context:
         """What the phases see of the run."""
-        return Context(self.space.reduced, self.limits, self.tally, self.unit)
+        return Context(
+            self.space.reduced,
+            self.limits,
+            self.tally,
+            self.unit,
+            self.drew,
+            self.forbidden.by_chance,
+        )
 
     @property
     def done(self) -> bool:
@@ -80,18 +90,39 @@ class Run:
             return np.arange(len(self.batch.points)) // (1 + self.space.problem.crn)
         return self.batch.streams.copy()
 
-    def tell(self, values: Array, extra_calls: int = 0, error: BaseException | None = None) -> Run:
-        """Take the batch's `values`, a column per output, whose NaN may be due to `error`."""
+    def tell(
+        self,
+        values: Array,
+        error: BaseException | None = None,
+        extra_calls: int = 0,
+        drew: bool = False,
+    ) -> Run:
+        """Take the batch's `values`, a column per output, whose NaN may be due to `error`.
+
+        It also counts `extra_calls`, and notes whether the function `drew` from its rng.
+        """
         assert self.phase is not None
-        forbidden = self.forbidden.updated(values[:, 0])
+        forbidden = self.forbidden.updated(self.batch.points, values[:, 0])
         failed = np.isnan(forbidden.masked(values[:, 0])) | np.isnan(values).any(axis=1)
         values = np.where(failed[:, None], np.nan, values)
-        run = self._after(len(values) + extra_calls, int(failed.sum()))
-        run = replace(run, unit=self.unit or power_of_two(values[:, 0]), forbidden=forbidden)
-        with np.errstate(over="ignore"):
-            values[:, 0] = np.clip(values[:, 0] / (run.unit or 1.0), -_MOST_VALUE, _MOST_VALUE)
+        run = self.charged(len(values) + extra_calls, int(failed.sum()))
+        run = replace(
+            run,
+            unit=self.unit or power_of_two(values[:, 0]),
+            forbidden=forbidden,
+            drew=self.drew or drew,
+        )
         tally = run.tally
         tally.batches += 1
+        with np.errstate(over="ignore"):
+            values[:, 0] /= run.unit or 1.0
+        if not isinstance(self.phase, Measure):
+            if self.forbidden.confirmed and forbidden.by_chance:
+                # The losses that were dropped so far have misled the run.
+                return run.restarted(self.space.reduced.x0)
+            if np.any(values[:, 0] < -_MOST_VALUE):
+                return run.restarted(self.batch.points[np.nanargmin(values[:, 0])])
+            values[:, 0] = np.minimum(values[:, 0], _MOST_VALUE)
         phase = self.phase.tell(run.context, self.batch, values.reshape(-1, 2, values.shape[1]))
         if (
             tally.finished or tally.n_failed >= _ENOUGH_FAILURES
@@ -123,17 +154,17 @@ class Run:
             return self.restarted()
         return self if self.phase or self.tally.finished else self.restarted()
 
-    def restarted(self, lost_calls: int = 0) -> Run:
-        """Return a run that begins anew at the best point, after so many calls that go unused."""
-        run, best = Run(self.space, self.limits, self._after(lost_calls).tally), self.tally.best
+    def restarted(self, origin: Array | None = None) -> Run:
+        """Return a run that begins anew at `origin`, by default at its best point."""
+        run = replace(self.charged(0), unit=0.0)
         run.tally.ending, run.tally.finished = None, False
-        return replace(
-            run, phase=first_phase(run.context, best.x if best else run.space.reduced.x0)
-        )
+        if origin is None:
+            origin = self.tally.best.x if self.tally.best else self.space.reduced.x0
+        return replace(run, phase=first_phase(run.context, origin))
 
     def with_limits(self, limits: Limits) -> Run:
         """Go on under new limits, taking up the rounds again if the old ones had ended them."""
-        run, ending = replace(self._after(0), limits=limits), self.tally.ending
+        run, ending = replace(self.charged(0), limits=limits), self.tally.ending
         more_calls = ending == Ending.BUDGET and limits.maxfev > self.limits.maxfev
         if not (more_calls or (ending == Ending.TOLERANCE and limits.tol != self.limits.tol)):
             return run
@@ -144,7 +175,7 @@ class Run:
         run.tally.ending, run.tally.finished = None, False
         return replace(run, phase=rounds) if rounds else run.restarted()
 
-    def _after(self, calls: int, failures: int = 0) -> Run:
+    def charged(self, calls: int, failures: int = 0) -> Run:
         """Return the run with a tally of its own, which counts so many more calls."""
         tally = copy.copy(self.tally)
         tally.nfev, tally.n_failed = tally.nfev + calls, tally.n_failed + failures
@@ -152,10 +183,15 @@ class Run:
 
     @property
     def _status(self) -> Status:
+        rounds = self.phase.rounds if isinstance(self.phase, Measure) else self.phase
         if self.tally.finished:
-            return ENDINGS[self.tally.ending]
+            status, success, message = ENDINGS[self.tally.ending]
+            if self.tally.ending == Ending.BUDGET and isinstance(rounds, Rounds):
+                message += HINDRANCES[
+                    rounds.descent.hindrance(self.tally.improvement[0] / (self.unit or 1.0))
+                ]
+            return status, success, message
         if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
             return RUNNING
-        rounds = self.phase.rounds if isinstance(self.phase, Measure) else self.phase
         escaping = isinstance(rounds, Rounds) and rounds.is_escaping(self.space.reduced)
         return ENDINGS[Ending.DIVERGED] if escaping else MAXITER

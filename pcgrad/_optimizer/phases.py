@@ -56,6 +56,9 @@ class Context:
     limits: Limits
     tally: Tally
     unit: float
+    # Whether the function has drawn from its rng, and whether it has shown a huge, rare loss.
+    drew: bool
+    has_rare_losses: bool
 
     @property
     def calls_left(self) -> int:
@@ -195,7 +198,9 @@ class Rounds:
         assert batch.layout is not None
         problem, descent, total = context.problem, self.descent.copy(), context.limits.maxfev // 2
         inner, left = self.warp.apply(problem), self.pairs_left(context)
-        noise, at_x = descent.absorb(inner, batch.layout, values, self.noise, total, left)
+        noise, at_x = descent.absorb(
+            inner, batch.layout, values, self.noise, total, left, context.has_rare_losses
+        )
         told = Rounds(self.warp, noise, descent)
         if len(at_x):
             told._adopt(context, at_x)
@@ -267,7 +272,7 @@ class Rounds:
             return Ending.DIVERGED
         if limits.tol is not None and max(descent.gaps) * context.unit <= limits.tol:
             return Ending.TOLERANCE
-        if descent.is_exhausted(self.noise, limits.maxfev // 2):
+        if not context.drew and descent.is_exhausted(self.noise, limits.maxfev // 2):
             unmoved = np.array_equal(self.to_x(problem, descent.x), problem.x0)
             return Ending.FLAT if unmoved else Ending.PRECISION
         return None

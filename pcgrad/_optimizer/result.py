@@ -25,7 +25,7 @@ ENDINGS: dict[str | None, Status] = {
         "Converged: func has no noise, and the probes find no lower point nearby.",
     ),
     Ending.FLAT: (0, True, "No probe found a lower value: x0 is a minimum, or func is flat there."),
-    Ending.BUDGET: (1, True, "The budget of calls is spent. A larger maxfev gives a better x."),
+    Ending.BUDGET: (1, True, "The budget of calls is spent."),
     Ending.DIVERGED: (
         3,
         False,
@@ -37,6 +37,19 @@ ENDINGS: dict[str | None, Status] = {
         False,
         "Most calls of func failed, by NaN, inf or an exception. Check func at x, and give bounds "
         "that keep the probes where it is defined.",
+    ),
+}
+# What held a run back that has spent its budget.
+HINDRANCES = {
+    "budget": " x was still improving, so a larger maxfev should give a better one.",
+    "noise": " Noise hides any further gain nearby: use crn=True, or a much larger maxfev.",
+    "plateau": (
+        " func changes less than its noise around x, as on a plateau: try another x0, narrower "
+        "bounds, or a larger x_scale."
+    ),
+    "local": (
+        " x is at a minimum, which more calls would only polish. It may be a local one: try other "
+        "starts."
     ),
 }
 _INFEASIBLE = 5

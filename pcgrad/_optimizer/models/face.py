@@ -11,13 +11,15 @@ from pcgrad._typing import Array, Mask
 
 # A constraint holds the minimum once its multiplier is this many standard errors.
 _BINDING = 2.0
-# A curvature is known from this many standard errors. Errors are divided by this many less.
-_CURVED, _CAUTION = 1.0, 0.5
+# A curvature is known from this many standard errors. Along a ridge, chance often gives one.
+_CURVED = 2.0
+# Errors are divided by a curvature that is this many standard errors less than the fitted one.
+_CAUTION = 0.5
 # The fit does not know all that its polynomial misses. On random problems its errors are this many
 # times too small for the tails.
 _MISFIT = 1.7
-# A coordinate is undetermined if such flat axes make up this share of its variation in the frame.
-_MOSTLY = 0.5
+# A coordinate is undetermined if such flat axes hold this share of an even part of its variation.
+_SHARED = 0.5
 
 
 def multipliers(surface: Surface, z: Array, normals: Array) -> tuple[Array, Mask]:
@@ -68,6 +70,6 @@ class Face:
 
 
 def coordinate_errors(root: Array, flat: Array, rows: Array) -> Array:
-    """Return the error of each ``row @ z``, which is inf if it lies mostly along `flat` axes."""
-    unknown = np.sum((flat @ rows.T) ** 2, axis=0) > _MOSTLY * np.sum(rows**2, axis=1)
+    """Return the error of each ``row @ z``, which is inf if it has a part along `flat` axes."""
+    unknown = np.sum((flat @ rows.T) ** 2, axis=0) > _SHARED * np.mean(rows**2, axis=1)
     return np.where(unknown, np.inf, np.linalg.norm(root @ rows.T, axis=0))

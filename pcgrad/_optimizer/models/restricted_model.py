@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._calibration.running_noise import OUTLIER
 from pcgrad._optimizer.feasible.domain import Domain
 from pcgrad._optimizer.models.face import Face, coordinate_errors, multipliers
 from pcgrad._optimizer.models.interface import Advice, Question

@@ -27,6 +27,8 @@ _DIFFERENCE = 1e-3
 _SIGNIFICANT = 4.0
 # A signal or a curvature is doubted within this many standard errors.
 _CAUTION = 2.0
+# A clearly negative curvature counts as this share of its size, which keeps a step well defined.
+_CONCAVE = 0.01
 # One round stretches the frame by at most this factor in any direction.
 _MOST_STRETCH = 2.0
 # A flat axis below this share of the `scale` is more likely too short than flat.
@@ -197,7 +199,9 @@ class Surface:
     def _convex_hessian(self, z: Array) -> tuple[Array, Array]:
         """Return the Hessian's eigenvalues, made positive, and its eigenvectors."""
         curvatures, axes = np.linalg.eigh(self._basis.hessian(self._coefficients, z, _DIFFERENCE))
-        return np.hypot(curvatures, self.doubt), axes
+        # Where it clearly curves down, only the trust radius limits the move.
+        concave = curvatures < -_SIGNIFICANT * self.doubt
+        return np.hypot(np.where(concave, _CONCAVE * curvatures, curvatures), self.doubt), axes
 
     def _is_idle(self, gradient: Array, curvatures: Array, axes: Array) -> Mask:
         """Return the axes that show neither slope nor curvature, while others do curve."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -48,12 +49,16 @@ _RESOLUTION = 1e-12
 _TIES_SHARE, _MOST_TIES = 0.1, 500
 # The run may be in a curved valley, so the decrease that remains allows for this many such moves.
 _MOVES_TO_COME = 15
+# A decrease below this share of the improvement so far would only polish the answer.
+_POLISH = 0.01
 # A round has failed if no more than this share of its pairs worked.
 _FAILED = 0.2
 # A run has diverged if it ends this many scales away with a move of this share of that distance,
 _FAR, _SPEEDING = 30.0, 0.25
 # or this many with a move of this share.
 _HORIZON, _STILL_GOING = 1e3, 0.01
+
+Hindrance: TypeAlias = Literal["budget", "noise", "plateau", "local"]
 
 
 @dataclass
@@ -129,6 +134,7 @@ class Descent:
         noise: RunningNoise,
         total: int,
         left: int,
+        has_rare_losses: bool,
     ) -> tuple[RunningNoise, Array]:
         """Take a round's values, of shape (pairs, 2, outputs).
 
@@ -144,7 +150,8 @@ class Descent:
             self._retreat(problem, centre_worked=len(observations) > 0)
             return noise, np.empty(0)
         finite, floor = values[np.isfinite(values)], round_off_variance(values)
-        discrete, again = is_discrete(probes[0]), independent(at_reference, problem.crn)
+        discrete = has_rare_losses or is_discrete(probes[0])
+        again = independent(at_reference, problem.crn)
         updated = noise.updated([observations, again], problem.crn, discrete)
         # The noise at a bad trial may be far larger, and must not excuse it.
         known = updated if noise.absent else noise
@@ -194,6 +201,15 @@ class Descent:
         """Return whether a noiseless function has nothing more to give, out of `total` pairs."""
         needed = min(_TIES_SHARE * total, _MOST_TIES) if noise.discrete else 0
         return len(self.idle_pairs) >= PATIENCE and sum(self.idle_pairs) >= needed
+
+    def hindrance(self, improvement: float) -> Hindrance:
+        """Return what keeps x from being better, after that `improvement` on x0."""
+        advice = self.advice
+        if advice is None or (advice.under_way and advice.gain > _POLISH * improvement):
+            return "budget"
+        if advice.faint and np.isinf(advice.minimum_stderr).all():
+            return "plateau"
+        return "noise" if advice.regret > _POLISH * improvement else "local"
 
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""

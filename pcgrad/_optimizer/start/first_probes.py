@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pcgrad._calibration.line import FAR
 
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.line import FAR
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
 from pcgrad._optimizer.problem import Problem

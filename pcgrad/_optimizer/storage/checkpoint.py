@@ -62,7 +62,7 @@ _CLASSES = {
 }
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
 # The fields of a run that make up its working state.
-_WORKING = ("phase", "unit", "forbidden")
+_WORKING = ("phase", "unit", "forbidden", "drew")
 
 
 def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> None:
