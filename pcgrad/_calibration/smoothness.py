@@ -124,7 +124,7 @@ class Smoothness:
 
     @cached_property
     def first_break(self) -> Array:
-        """Each row's first step with a break or a large departure that is no bend, or inf."""
+        """Each row's first step with a break, an onset, or a large departure but no bend."""
         return np.asarray(np.where(self._events, self._steps, np.inf).min(axis=1))
 
     @cached_property
@@ -174,7 +174,15 @@ class Smoothness:
 
     @cached_property
     def _events(self) -> Mask:
-        return np.asarray((self._breaks | self._large) & self._unbent)
+        return np.asarray((self._breaks | self._large | self._onsets) & self._unbent)
+
+    @property
+    def _onsets(self) -> Mask:
+        """Where noise sets in at once, as when coupled paths that agreed begin to meet a kink."""
+        noise = self._scatter.pooled
+        sudden = noise > CLEAR * self._ratio * self._below(noise)
+        sudden &= self._departures.max(axis=0) < _ROUGH * noise
+        return np.asarray(sudden & self._scatter.tied & self._data.centre.coupled)
 
     @property
     def _may_be_wave(self) -> Mask:
