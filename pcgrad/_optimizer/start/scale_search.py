@@ -118,9 +118,10 @@ def _search(
     start = Start.unsearched(problem, origin)
     if centre.random[0]:
         return start
-    # The box gives the scale, but only a search tells whether the function is rough.
+    # Only a search tells whether the function is rough. The bend that it meets may be a ripple or a
+    # narrow dip, so the probes start midway between that and the box.
     found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng)
-    return replace(found, delta1=start.delta1)
+    return replace(found, delta1=np.sqrt(found.delta1 * start.delta1))
 
 
 def _measured(
