@@ -38,7 +38,8 @@ class Forbidden:
                 return replace(self, usual=max(usual, abs(top)))
             found = Forbidden(usual, top, bool(top == self.suspect or np.sum(finite == top) > 1))
         struck, spared = points[values == found.suspect], points[values < found.suspect]
-        if {x.tobytes() for x in struck}.isdisjoint(x.tobytes() for x in spared):
+        both = {x.tobytes() for x in struck} & {x.tobytes() for x in spared}
+        if not (found.confirmed and both):
             return found
         return replace(found, confirmed=False, by_chance=True)
 

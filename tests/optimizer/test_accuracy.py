@@ -12,7 +12,7 @@ def minimise(mean, x0, maxfev, sd=0.1, seed=0, **options):
     """Minimise `mean`, a function of points in rows, under normal noise."""
 
     def func(points, rng):
-        return mean(points) + sd * rng.normal(size=len(points))
+        return mean(points) + (sd and sd * rng.normal(size=len(points)))
 
     return PCSPSA(func, x0, maxfev=maxfev, vectorized=True, random_state=seed, **options)
 

@@ -90,9 +90,13 @@ class Start:
 
 
 def is_boxed(problem: Problem) -> bool:
-    """Return whether the box gives the scale: it is finite, and no mere guard far from x0."""
+    """Return whether the box gives the scale.
+
+    It must be finite, and no mere guard far from x0. Constraints may leave only a sliver of it.
+    """
     ratios = problem.box.width / problem.scale
-    return problem.x_scale is None and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
+    plain = problem.x_scale is None and problem.constraints is None
+    return plain and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
 
 
 def box_widths(problem: Problem) -> Array:
