@@ -39,12 +39,17 @@ class Basis:
         self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
         self.linear, self.bowl = slice(1, dim + 1), dim + 1
         self._upper = np.triu_indices(dim) if dim <= MOST_DIMENSIONS else np.diag_indices(dim)
+        first, second = np.eye(dim)[np.array(self._upper)] / 2
+        self._stencil = np.vstack([first + second, -first - second, first - second, second - first])
+        # The odd part of each term along each axis, and the rise of its even part.
+        self.slopes, even = self.parts(np.zeros((dim, dim)), np.eye(dim))
+        self.rises = even - self(np.zeros((1, dim)))
         self.bias = self._bias_map()
 
     def __call__(self, z: Array) -> Array:
         """Return the value of each term at the points in the rows of `z`, shape (terms, points)."""
         z = np.ascontiguousarray(z.T)
-        square = np.sum(z * z, axis=0)
+        square = (z * z).sum(axis=0, keepdims=True)
         blocks = [np.ones_like(square), z, square]
         for factors, scale in self._monomials:
             product = z[factors[0]]
@@ -53,7 +58,7 @@ class Basis:
             product *= scale[:, None]
             blocks.append(product)
         fourth = square * square
-        return np.vstack([*blocks, z * square, fourth, z * fourth, fourth * square])
+        return np.concatenate([*blocks, z * square, fourth, z * fourth, fourth * square])
 
     def parts(self, middle: Array, half: Array) -> tuple[Array, Array]:
         """Return the odd and the even part of each term over the pairs ``middle +- half``."""
@@ -65,19 +70,18 @@ class Basis:
 
     def gradient(self, coefficients: Array, z: Array, step: float) -> Array:
         """Return the gradient at `z`, by central differences that reach `step`."""
-        odd, _ = self.parts(np.tile(z, (self.dim, 1)), step * np.eye(self.dim))
-        return np.asarray(coefficients @ odd / step)
+        axes = step * np.eye(self.dim)
+        values = coefficients[1:] @ self(np.concatenate([z + axes, z - axes]))[1:]
+        return np.asarray((values[: self.dim] - values[self.dim :]) / (2 * step))
 
-    def hessian(self, coefficients: Array, z: Array, step: float) -> Array:
-        """Return the Hessian at `z`, likewise. A wide `step` averages it over that reach."""
+    def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian at `z`. A wide `step` averages over its reach."""
         first, second = self._upper
-        axes = np.eye(self.dim) * step / 2
-        along, across = axes[first] + axes[second], axes[first] - axes[second]
-        values = coefficients[1:] @ self(z + np.vstack([along, -along, across, -across]))[1:]
+        values = coefficients[1:] @ self(z + step * self._stencil)[1:]
         forth, back, left, right = values.reshape(4, -1)
         hessian = np.zeros((self.dim, self.dim))
         hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
-        return hessian
+        return (forth - back)[first == second] / (2 * step), hessian
 
     def _bias_map(self) -> Array:
         """Return the matrix that takes coefficients to the gradient's bias at a step of 1."""

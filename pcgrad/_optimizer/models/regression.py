@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pcgrad._calibration.running_noise import OUTLIER, RunningNoise
 from pcgrad._optimizer.models.interface import COUPLED_POWER
@@ -94,7 +94,7 @@ def fit(
         shared = max(noise.variance - current.hidden[1], _LEAST_SHARED * noise.variance) * crn
         terms, values = rows.whiten(variance, assumed(current.remainder, current.priors), shared)
         coefficients, root, priors = _solve(terms, values, basis, current.priors)
-        squares, doubt = variance * _left_out(terms, values, coefficients, root)
+        squares, doubt = variance * _left_out(terms, values, coefficients, root, near)
         known, hidden = measured + doubt, current.hidden
         remainder = _likeliest(squares, known + hidden @ hides, rows.growth, near)
         signal = float(np.sum(coefficients[basis.group == 0][1:] ** 2))
@@ -148,9 +148,15 @@ def _solve(terms: Array, values: Array, basis: Basis, priors: Array) -> tuple[Ar
     return coefficients, root, priors
 
 
-def _left_out(terms: Array, values: Array, coefficients: Array, root: Array) -> Array:
-    """Return each row's squared error if the fit leaves it out, and that prediction's variance."""
-    leverage = squared_lengths((root @ terms).T)
+def _left_out(
+    terms: Array, values: Array, coefficients: Array, root: Array, near: Indices
+) -> Array:
+    """Return each row's squared error if the fit leaves it out, and that prediction's variance.
+
+    Rows beyond the `near` ones are many and weigh little, so their leverage is taken as 0.
+    """
+    leverage = np.zeros(len(values))
+    leverage[near] = squared_lengths(blas.dtrmm(1.0, root.T, terms[:, near].T, side=1))
     rest = np.maximum(1 - leverage, math.sqrt(_JITTER))
     return np.array([((values - coefficients @ terms) / rest) ** 2, leverage / rest])
 

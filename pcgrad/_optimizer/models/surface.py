@@ -54,13 +54,10 @@ class Surface:
 
     def __init__(self, basis: Basis, fit: Fit) -> None:
         self._basis, self._fit, self._coefficients = basis, fit, fit.coefficients
-        axes = np.eye(basis.dim)
-        self._odd, even = basis.parts(0 * axes, axes)
-        self._rise = even - basis(0 * axes[:1])
         # The standard error of the curvature along a typical axis. No less is ever divided by.
-        quadratic = 2 * self._rise * (basis.group <= 1)[:, None]
+        quadratic = 2 * basis.rises * (basis.group <= 1)[:, None]
         self.doubt = float(np.linalg.norm(fit.root @ quadratic)) / math.sqrt(basis.dim)
-        hessian = basis.hessian(self._coefficients, np.zeros(basis.dim), 1.0)
+        hessian = basis.derivatives(self._coefficients, np.zeros(basis.dim), 1.0)[1]
         self._raw, self._axes = np.linalg.eigh(hessian)
         self._curvatures = np.hypot(self._raw, self.doubt)
 
@@ -108,8 +105,8 @@ class Surface:
         """Return a move z downhill, within `radius` and with ``shape @ z`` in `room`."""
         move = np.zeros(self._basis.dim)
         for _ in range(_NEWTON_STEPS if self._basis.degree > 2 else 1):
-            gradient = self.gradient(move)
-            curvatures, axes = self._convex_hessian(move)
+            gradient, hessian = self._basis.derivatives(self._coefficients, move, _DIFFERENCE)
+            curvatures, axes = self._convex(hessian)
             # Following mere noise, a coordinate that does not matter would wander off.
             idle = self._is_idle(gradient, curvatures, axes)
             curvatures = np.where(idle, curvatures.max(), curvatures)
@@ -153,7 +150,7 @@ class Surface:
 
     def bias(self) -> float:
         """Return the size of the paper's bias term G that the fit cannot correct."""
-        basis, rises = self._basis, self._coefficients * self._rise.sum(axis=1)
+        basis, rises = self._basis, self._coefficients * self._basis.rises.sum(axis=1)
         quadratic = rises[basis.group <= 1].sum()
         taken_back = np.clip(1 - rises.sum() / quadratic, 0, 1) if quadratic > 0 else 0.0
         distrusted = _DISTRUST * taken_back * np.linalg.norm(basis.bias @ self._coefficients)
@@ -161,7 +158,7 @@ class Surface:
 
     def is_faint(self, noise: float) -> bool:
         """Return whether the change to a point at length 1 is lost in a pair's `noise`."""
-        changes = np.hstack([self._odd, self._rise])
+        changes = np.hstack([self._basis.slopes, self._basis.rises])
         squares = np.sum((self._coefficients @ changes) ** 2)
         sure = squares - _CAUTION**2 * np.sum((self._fit.root @ changes) ** 2)
         return bool(sure / self._basis.dim < noise + self.hidden[0])
@@ -196,9 +193,9 @@ class Surface:
         unit = np.linalg.norm(stretched, axis=1, keepdims=True)
         return stretched if np.linalg.cond(stretched / unit) < _MOST_CONDITION else shape
 
-    def _convex_hessian(self, z: Array) -> tuple[Array, Array]:
+    def _convex(self, hessian: Array) -> tuple[Array, Array]:
         """Return the Hessian's eigenvalues, made positive, and its eigenvectors."""
-        curvatures, axes = np.linalg.eigh(self._basis.hessian(self._coefficients, z, _DIFFERENCE))
+        curvatures, axes = np.linalg.eigh(hessian)
         # Where it clearly curves down, only the trust radius limits the move.
         concave = curvatures < -_SIGNIFICANT * self.doubt
         return np.hypot(np.where(concave, _CONCAVE * curvatures, curvatures), self.doubt), axes
