@@ -40,6 +40,9 @@ _FIRST_RADIUS, _FAINT_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
 # On the limit of a noisy output it falls to this as the budget ends. The last rounds then measure
 # that output where the answer lies.
 _LAST_RADIUS = 0.1
+# A failed move of this length, in the frame, is cut to the root of its length. Its values may be
+# of any size, and would only spoil the local fit.
+_LEAP = 30.0
 # A trial this near, in the frame, is as good or as bad as the current point.
 _BESIDE = 0.02
 # Moves below this share of x, or of its typical size, are as good as none.
@@ -163,6 +166,9 @@ class Descent:
         if self.reference.gained.sign < 0:
             self._go_back(problem)
             return updated, again
+        if not accepted and self.length > _LEAP:
+            self._backtrack(problem, self.length**-0.5)
+            return known, np.empty(0)
         noise = updated if accepted else known
         own = 0.0 if accepted or len(observations) < 2 else float(np.var(observations))
         variance = max(noise.variance, own) + floor
@@ -295,13 +301,17 @@ class Descent:
             self._rescale(self.frame.resize(problem, self.x, self.frame.shape * MOST_SHRINK))
         if self.length > 0:
             # If x is on the edge of the domain, no share of the move will work.
-            share = MOST_SHRINK * (self.failed_rounds == 1)
-            self.trial = self.x + share * (self.trial - self.x)
             self.radius = MOST_SHRINK * self.length
-            self.length, self.gain = share * self.length, share * self.gain
-            if problem.confined:
-                near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
-                self.trial = self.x if near is None else near
+            self._backtrack(problem, MOST_SHRINK * (self.failed_rounds == 1))
+
+    def _backtrack(self, problem: Problem, share: float) -> None:
+        """Try that `share` of the move instead."""
+        self.trial = self.x + share * (self.trial - self.x)
+        self.length, self.gain = share * self.length, share * self.gain
+        self.radius = min(self.radius, self.length or math.inf)
+        if problem.confined:
+            near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
+            self.trial = self.x if near is None else near
 
     def _advance(
         self,
