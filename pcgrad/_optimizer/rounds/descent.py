@@ -196,6 +196,9 @@ class Descent:
         if self.outputs and accepted and not any(output.multiplier for output in self.outputs):
             # The probes must stay wide enough to see a limit coming.
             factor = max(factor, min(advice.length / self.radius, 1.0) * advice.under_way)
+        if problem.output_limits.excess(np.array([o.mean * o.unit for o in self.outputs])).any():
+            # And beyond a limit, wide enough to see the way back.
+            factor = max(factor, 1.0)
         if self.rise.levels_off:
             self.frame.distrust()
             self.rise = self.rise.within(self.frame)
