@@ -4,8 +4,8 @@ from pcgrad import plotting, theory
 from pcgrad._check import GradientCheck, check_gradient
 from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
 from pcgrad._gradient.result import GradientResult, HessianResult
+from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
-from pcgrad._optimizer.scipy_method import PCSPSA
 
 __all__ = [
     "PCSPSA",

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.outputs import without_missing
-from pcgrad._optimizer.feasible.constraints import Constraints
-from pcgrad._optimizer.feasible.space import Space, with_feasible_start
+from pcgrad._files import locked
+from pcgrad._optimizer import checkpoint
+from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
+from pcgrad._optimizer.feasible import Constraints
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.start.fitted import fitted_start
-from pcgrad._optimizer.storage import checkpoint, files
+from pcgrad._optimizer.start import fitted_start
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, as_real_array, root_entropy
 from pcgrad._warnings import warn
@@ -87,7 +88,7 @@ class PCSPSAOptimizer:
     @property
     def done(self) -> bool:
         """Whether the run is over, so that there is nothing more to ask."""
-        return (self._run if self._run.space.problem.lacks_functions else self._ready()).done
+        return (self._run if self._run.coordinates.problem.lacks_functions else self._ready()).done
 
     def ask(self) -> Array:
         """Return the next points to evaluate. Until `tell`, every call returns the same ones.
@@ -132,7 +133,7 @@ class PCSPSAOptimizer:
                 "batch once."
             )
         told = as_real_array("values", without_missing(values))
-        run, width = self._ready(), self._run.space.problem.outputs
+        run, width = self._ready(), self._run.coordinates.problem.outputs
         count = self._stale_count(told) if self._stale else len(run.batch.points)
         if told.shape != (count, width) and (told.shape, width) != ((count,), 1):
             each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
@@ -154,7 +155,7 @@ class PCSPSAOptimizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to `path`, atomically. It may be called between ask and tell."""
-        with files.locked(target := as_path("path", path)):
+        with locked(target := as_path("path", path)):
             checkpoint.write(target, self._run, self._asked, self._stale)
 
     @classmethod
@@ -166,17 +167,17 @@ class PCSPSAOptimizer:
         optimizer = cls.__new__(cls)
         run, optimizer._asked, optimizer._stale = checkpoint.read(as_path("path", path))
         if constraints is not None:
-            saved = run.space.problem
+            saved = run.coordinates.problem
             problem = replace(saved, constraints=Constraints.from_scipy(constraints, saved.x0))
             if checkpoint.differences(saved, problem):
                 raise ValueError("These constraints differ from the saved run's. Pass the same.")
-            run = replace(run, space=Space(problem))
+            run = replace(run, coordinates=Coordinates(problem))
         optimizer._run, optimizer._loaded = run, True
         return optimizer
 
     def _ready(self) -> Run:
         """Return the run, ready for its next batch."""
-        if self._run.space.problem.lacks_functions:
+        if self._run.coordinates.problem.lacks_functions:
             raise RuntimeError(
                 "A checkpoint cannot hold the functions of nonlinear constraints. Pass them again, "
                 "as in PCSPSAOptimizer.load(path, constraints=...)."
@@ -200,4 +201,5 @@ class PCSPSAOptimizer:
     def __repr__(self) -> str:
         run = self._run
         spent = f"{run.tally.nfev} of {run.limits.maxfev} calls"
-        return f"<PCSPSAOptimizer: {run.space.problem.dim} coordinates, {spent}, done={self.done}>"
+        dim = run.coordinates.problem.dim
+        return f"<PCSPSAOptimizer: {dim} coordinates, {spent}, done={self.done}>"

@@ -6,23 +6,27 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._optimizer.feasible.space import Space
-from pcgrad._optimizer.forbidden import Forbidden
-from pcgrad._optimizer.models.pairs import power_of_two
+from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.layout import least_round
+from pcgrad._optimizer.models.interface import power_of_two
 from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds, Search, first_phase
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.result import ENDINGS, HINDRANCES, MAXITER, RUNNING, Status, describe
-from pcgrad._optimizer.rounds.layout import least_round
-from pcgrad._optimizer.start.first_probes import Start
+from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.tally import Ending, Tally
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
+
+# Such a constant exceeds all other values so far by this factor. Probes widen too slowly for a
+# function's own growth to make that leap.
+_LEAP = 1e3
 
 # Fourth powers stay finite up to this many units. Higher probes are clipped to it, and the run
 # begins anew at a lower one, with a new unit.
@@ -32,10 +36,44 @@ _ENOUGH_FAILURES = 100
 
 
 @dataclass(frozen=True)
+class Forbidden:
+    """What the values so far say about such a constant."""
+
+    # The size of the largest ordinary value.
+    usual: float = 0.0
+    # The latest value to make the leap, and whether it has come a second time.
+    suspect: float = math.nan
+    confirmed: bool = False
+    # Whether one point has given both that value and another, which makes it a real, rare loss.
+    by_chance: bool = False
+
+    def updated(self, points: Array, values: Array) -> Forbidden:
+        """Return the state after one more batch."""
+        finite, found = values[np.isfinite(values)], self
+        if self.by_chance or not len(finite):
+            return self
+        top = float(finite.max())
+        usual = float(np.abs(finite[finite < top]).max(initial=self.usual))
+        if not self.confirmed:
+            if not top > _LEAP * usual > 0:
+                return replace(self, usual=max(usual, abs(top)))
+            found = Forbidden(usual, top, bool(top == self.suspect or np.sum(finite == top) > 1))
+        struck, spared = points[values == found.suspect], points[values < found.suspect]
+        both = {x.tobytes() for x in struck} & {x.tobytes() for x in spared}
+        if not (found.confirmed and both):
+            return found
+        return replace(found, confirmed=False, by_chance=True)
+
+    def masked(self, values: Array) -> Array:
+        """Return `values` with NaN for the constant."""
+        return np.where(values == self.suspect, np.nan, values) if self.confirmed else values
+
+
+@dataclass(frozen=True)
 class Run:
     """A run between two batches. Its methods return a new run, and leave this one as it is."""
 
-    space: Space
+    coordinates: Coordinates
     limits: Limits
     tally: Tally
     # None if the run is yet to begin at its best point, as after an upgrade.
@@ -51,17 +89,17 @@ class Run:
     @classmethod
     def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
         """Begin a run, from `start` if a fitted estimator gave one."""
-        run = cls(Space(problem), limits, Tally(entropy))
+        run = cls(Coordinates(problem), limits, Tally(entropy))
         if start is not None:
             run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
             start = replace(start, noise=start.noise.scaled(run.unit or 1.0))
-        return replace(run, phase=first_phase(run.context, run.space.reduced.x0, start))
+        return replace(run, phase=first_phase(run.context, run.coordinates.reduced.x0, start))
 
     @property
     def context(self) -> Context:
         """What the phases see of the run."""
         return Context(
-            self.space.reduced,
+            self.coordinates.reduced,
             self.limits,
             self.tally,
             self.unit,
@@ -82,12 +120,12 @@ class Run:
 
     def ask(self) -> Array:
         """Return the points of the next batch."""
-        return self.space.points(self.batch.points)
+        return self.coordinates.points(self.batch.points)
 
     def streams(self) -> Indices:
         """Return a number for each of those points. Under `crn`, equal ones share a stream."""
         if self.batch.streams is None:
-            return np.arange(len(self.batch.points)) // (1 + self.space.problem.crn)
+            return np.arange(len(self.batch.points)) // (1 + self.coordinates.problem.crn)
         return self.batch.streams.copy()
 
     def tell(
@@ -119,7 +157,7 @@ class Run:
         if not isinstance(self.phase, Measure):
             if self.forbidden.confirmed and forbidden.by_chance:
                 # The losses that were dropped so far have misled the run.
-                return run.restarted(self.space.reduced.x0)
+                return run.restarted(self.coordinates.reduced.x0)
             if np.any(values[:, 0] < -_MOST_VALUE):
                 return run.restarted(self.batch.points[np.nanargmin(values[:, 0])])
             values[:, 0] = np.minimum(values[:, 0], _MOST_VALUE)
@@ -142,11 +180,11 @@ class Run:
 
     def result(self, status: Status | None = None) -> OptimizeResult:
         """Return the result so far."""
-        return describe(self.space, self.tally, status or self._status)
+        return describe(self.coordinates, self.tally, status or self._status)
 
     def resumed(self) -> Run:
         """Return a run from a checkpoint, ready to go on. That needs its constraints' functions."""
-        if isinstance(self.phase, Search) and not self.phase.replays(self.space.reduced):
+        if isinstance(self.phase, Search) and not self.phase.replays(self.coordinates.reduced):
             warn(
                 "The saved scale search asks for other points here, as it may on another "
                 "processor. It starts again, and its calls so far count but go unused."
@@ -159,7 +197,7 @@ class Run:
         run = replace(self.charged(0), unit=0.0)
         run.tally.ending, run.tally.finished = None, False
         if origin is None:
-            origin = self.tally.best.x if self.tally.best else self.space.reduced.x0
+            origin = self.tally.best.x if self.tally.best else self.coordinates.reduced.x0
         return replace(run, phase=first_phase(run.context, origin))
 
     def with_limits(self, limits: Limits) -> Run:
@@ -193,5 +231,5 @@ class Run:
             return status, success, message
         if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
             return RUNNING
-        escaping = isinstance(rounds, Rounds) and rounds.is_escaping(self.space.reduced)
+        escaping = isinstance(rounds, Rounds) and rounds.is_escaping(self.coordinates.reduced)
         return ENDINGS[Ending.DIVERGED] if escaping else MAXITER

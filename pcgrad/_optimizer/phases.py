@@ -14,15 +14,23 @@ import numpy as np
 
 from pcgrad._calibration.requests import Account
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
-from pcgrad._optimizer import answer
 from pcgrad._optimizer.comparison import Decrease
+from pcgrad._optimizer.coordinates import Warp
+from pcgrad._optimizer.descent import PATIENCE, Descent
+from pcgrad._optimizer.layout import Layout, least_round
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.rounds.descent import PATIENCE, Descent
-from pcgrad._optimizer.rounds.layout import Layout, least_round
-from pcgrad._optimizer.start.first_probes import Start
-from pcgrad._optimizer.start.scale_search import LiveSearch, search_pairs
-from pcgrad._optimizer.start.warp import Warp
-from pcgrad._optimizer.tally import Ending, Tally
+from pcgrad._optimizer.search import LiveSearch, search_pairs
+from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.tally import (
+    Ending,
+    Recorder,
+    Tally,
+    at_start,
+    final_pairs,
+    looks_worse,
+    measure,
+    violations,
+)
 from pcgrad._typing import Array, Indices
 
 # A run that gets this many scales away has diverged.
@@ -67,7 +75,7 @@ class Context:
 
     def pairs_left(self, proven: bool = False) -> int:
         """Return the pairs left before the last batch, which a `proven` gain makes smaller."""
-        reserve = answer.final_pairs(self.problem, self.limits.maxfev, proven)
+        reserve = final_pairs(self.problem, self.limits.maxfev, proven)
         # Whole batches come as near to the reserve as they can, but leave some of it.
         return self.calls_left // 2 - reserve + min(self.limits.whole_pairs, reserve) // 2
 
@@ -76,12 +84,12 @@ class Context:
         key = (self.tally.batches, _PURPOSES.index(purpose))
         return np.random.SeedSequence(self.tally.entropy, spawn_key=key)
 
-    def recorder(self, noise: RunningNoise) -> answer.Recorder:
+    def recorder(self, noise: RunningNoise) -> Recorder:
         """Return what describes a point by its calls, before there are any rounds."""
         problem, roughness = self.problem, 4 * noise.variance * noise.rough
         step, outputs = np.full(problem.dim, np.nan), np.zeros(problem.outputs - 1)
         variance = noise.of_observation(problem.crn)
-        return answer.Recorder(self.tally.nfev, step, variance, roughness, self.unit, outputs)
+        return Recorder(self.tally.nfev, step, variance, roughness, self.unit, outputs)
 
 
 def first_phase(context: Context, origin: Array, start: Start | None = None) -> Phase:
@@ -189,9 +197,9 @@ class Rounds:
         rng = np.random.default_rng(context.seed("directions"))
         layout = descent.lay_out(inner, context.limits, self.pairs_left(context), rng)
         points = self.to_x(problem, layout.points(inner.box))
-        if problem.confined and problem.domain.kept:
+        if problem.has_constraints and problem.feasible.kept:
             # Taking a pair apart again may have moved it a rounding error beyond a constraint.
-            points = problem.domain.admit(points, descent.trial, descent.frame.shape)
+            points = problem.feasible.admit(points, descent.trial, descent.frame.shape)
         return Batch(points, self.to_x(problem, descent.trial), layout.streams(), layout)
 
     def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
@@ -234,7 +242,7 @@ class Rounds:
         """Return `points` in the problem's own coordinates."""
         return problem.box.clip(self.warp.to_x(points))
 
-    def recorder(self, context: Context, x: Array) -> answer.Recorder:
+    def recorder(self, context: Context, x: Array) -> Recorder:
         """Return what describes the point `x` by its calls."""
         frame, crn = self.descent.frame, context.problem.crn
         outputs = [own.measured.of_observation(crn) * own.unit**2 for own in self.descent.outputs]
@@ -243,16 +251,16 @@ class Rounds:
 
     def note_model(self, context: Context, at_trial: bool) -> None:
         """Take the gradient at the best point and the place of the minimum, in the user's units."""
-        tally, advice, unit = context.tally, self.descent.advice, context.unit
-        if tally.best is None or advice is None:
+        tally, proposal, unit = context.tally, self.descent.proposal, context.unit
+        if tally.best is None or proposal is None:
             return
         slopes = self.warp.derivative(tally.best.x)
-        gradient = advice.target_gradient if at_trial else advice.gradient
-        tally.note_gradient(gradient * slopes * unit, advice.gradient_stderr * slopes * unit)
+        gradient = proposal.target_gradient if at_trial else proposal.gradient
+        tally.note_gradient(gradient * slopes * unit, proposal.gradient_stderr * slopes * unit)
         # A run that has a warp has no implied coordinates.
-        slopes = np.append(slopes, np.ones(len(advice.minimum_stderr) - len(slopes)))
-        tally.minimum = self.warp.to_x(advice.minimum)
-        tally.minimum_stderr = advice.minimum_stderr / slopes
+        slopes = np.append(slopes, np.ones(len(proposal.minimum_stderr) - len(slopes)))
+        tally.minimum = self.warp.to_x(proposal.minimum)
+        tally.minimum_stderr = proposal.minimum_stderr / slopes
 
     def _adopt(self, context: Context, observations: Array) -> None:
         x = self.to_x(context.problem, self.descent.x)
@@ -260,7 +268,7 @@ class Rounds:
         if outputs := self.descent.outputs:
             means, errors = np.transpose([[o.mean * o.unit, o.stderr * o.unit] for o in outputs])
             record = replace(record, outputs=means, outputs_stderr=errors)
-            if not answer.violations(context.problem, record, -_SAFE).any():
+            if not violations(context.problem, record, -_SAFE).any():
                 context.tally.safe = record
         context.tally.adopt(record, context.problem.x0)
 
@@ -296,21 +304,21 @@ class Measure:
         if context.tally.ending != Ending.BUDGET:
             # A run that ends early measures its answer in proportion to what it has spent.
             proven = self.rounds is not None and self.rounds.descent.reference.proven
-            most = answer.final_pairs(problem, context.tally.nfev, proven)
-        at_start = answer.at_start(problem, min(context.calls_left // 2, most))
-        return Batch(np.where(at_start.reshape(-1, 1), problem.x0, self.x), self.x)
+            most = final_pairs(problem, context.tally.nfev, proven)
+        to_start = at_start(problem, min(context.calls_left // 2, most))
+        return Batch(np.where(to_start.reshape(-1, 1), problem.x0, self.x), self.x)
 
     def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
         problem, tally, rounds = context.problem, context.tally, self.rounds
         tally.finished = True
         recorder = rounds.recorder(context, self.x) if rounds else context.recorder(self.noise)
-        adopted = answer.measure(problem, tally, self.x, values, recorder)
+        adopted = measure(problem, tally, self.x, values, recorder)
         if adopted and rounds and np.any(self.x != rounds.to_x(problem, rounds.descent.x)):
             rounds.note_model(context, at_trial=True)
         saw_bowl = rounds is not None and rounds.descent.rise.is_sound
-        to_start, objective = answer.at_start(problem, len(values)), values[..., 0]
+        to_start, objective = at_start(problem, len(values)), values[..., 0]
         usual = Decrease.between(objective[to_start], objective[~to_start], self.noise, None, 0.0)
-        if answer.looks_worse(problem, tally, saw_bowl, better=adopted and usual.sign > 0):
+        if looks_worse(problem, tally, saw_bowl, better=adopted and usual.sign > 0):
             tally.return_to_start()
         if tally.best is None:
             tally.ending = Ending.FAILING

@@ -14,8 +14,7 @@ from pcgrad._box import Box, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.requests import whole_pairs
-from pcgrad._optimizer.feasible.constraints import Constraints
-from pcgrad._optimizer.feasible.domain import Domain
+from pcgrad._optimizer.feasible import Constraints, FeasibleSet
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
@@ -36,7 +35,7 @@ _DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
 # A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
 _BATCH_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 64
 # Constraints take dense matrices, and a round then takes seconds.
-_MOST_RESTRICTED = 500
+_MOST_CONSTRAINED = 500
 
 
 @dataclass(frozen=True)
@@ -97,9 +96,9 @@ class Problem:
             integers,
             _read_output_bounds(output_bounds),
         )
-        if problem.restricted and problem.dim > _MOST_RESTRICTED:
+        if problem.has_limits and problem.dim > _MOST_CONSTRAINED:
             raise ValueError(
-                f"With constraints, integrality or output_bounds the limit is {_MOST_RESTRICTED} "
+                f"With constraints, integrality or output_bounds the limit is {_MOST_CONSTRAINED} "
                 f"coordinates; x0 has {problem.dim}. Use bounds alone, or fewer parameters."
             )
         return problem
@@ -115,7 +114,7 @@ class Problem:
         return max(_BATCH_COORDINATES // (2 * max(self.dim, 1)), _ALWAYS_PAIRS)
 
     @property
-    def confined(self) -> bool:
+    def has_constraints(self) -> bool:
         """Whether more than bounds limit the calls."""
         return self.constraints is not None or self.integers is not None
 
@@ -123,12 +122,12 @@ class Problem:
     def lacks_functions(self) -> bool:
         """Whether it has nonlinear constraints as a checkpoint holds them, without functions."""
         given = self.constraints
-        return given is not None and any(curve.fun is None for curve in given.curves)
+        return given is not None and any(constraint.fun is None for constraint in given.nonlinear)
 
     @property
-    def restricted(self) -> bool:
+    def has_limits(self) -> bool:
         """Whether more than bounds limit the answer."""
-        return self.confined or self.output_box is not None
+        return self.has_constraints or self.output_box is not None
 
     @property
     def whole(self) -> Mask:
@@ -146,11 +145,11 @@ class Problem:
         return 1 + len(self.output_limits.lower)
 
     @cached_property
-    def domain(self) -> Domain:
+    def feasible(self) -> FeasibleSet:
         """The feasible set."""
         implied = np.empty((0, self.dim + 2)) if self.implied is None else self.implied
         wholes = implied[implied[:, -1] > 0, :-1]
-        return Domain(self.box, self.constraints, self.whole, wholes, self.scale)
+        return FeasibleSet(self.box, self.constraints, self.whole, wholes, self.scale)
 
     def with_implied(self, moves: Array) -> Array:
         """Return `moves`, which have a row for each coordinate, with the implied ones' below."""

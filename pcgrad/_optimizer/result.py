@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._optimizer.answer import violations
-from pcgrad._optimizer.feasible.space import Space
-from pcgrad._optimizer.tally import Ending, Record, Tally
+from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.tally import Ending, Record, Tally, violations
 from pcgrad._typing import Array
 
 # A status has a number, whether it is a success, and a message.
@@ -59,25 +58,27 @@ _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
 _RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
 
 
-def describe(space: Space, tally: Tally, outcome: Status) -> OptimizeResult:
+def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> OptimizeResult:
     """Return the result so far. It shares no array with the run."""
-    problem, unknown = space.problem, np.full(space.reduced.dim, np.nan)
-    best = tally.best or Record(0, space.reduced.x0, np.nan, np.nan, unknown, np.nan)
+    problem, unknown = coordinates.problem, np.full(coordinates.reduced.dim, np.nan)
+    best = tally.best or Record(0, coordinates.reduced.x0, np.nan, np.nan, unknown, np.nan)
     (status, success, message), (improvement, error) = outcome, tally.improvement
-    x, excess = space.points(best.x), violations(problem, best)
+    x, excess = coordinates.points(best.x), violations(problem, best)
     if success and excess.any():
-        status, success, message = _INFEASIBLE, False, _name_outputs(space, best, excess)
+        status, success, message = _INFEASIBLE, False, _name_outputs(coordinates, best, excess)
     elif success and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         message += (
             _RETURNED if tally.returned else _UNSHOWN * (not violations(problem, tally.start).any())
         )
-    jac, jac_stderr = space.gradient(
+    jac, jac_stderr = coordinates.gradient(
         _or(tally.gradient, unknown), _or(tally.gradient_stderr, unknown)
     )
     no_outputs = np.full(problem.outputs - 1, np.nan)
     return OptimizeResult(
         x=x,
-        x_stderr=space.errors(_or(tally.x_stderr(space.reduced), _no_errors(space))),
+        x_stderr=coordinates.errors(
+            _or(tally.x_stderr(coordinates.reduced), _no_errors(coordinates))
+        ),
         fun=best.fun,
         fun_stderr=best.fun_stderr,
         improvement=improvement,
@@ -95,12 +96,12 @@ def describe(space: Space, tally: Tally, outcome: Status) -> OptimizeResult:
         status=status,
         success=success,
         message=message,
-        history=_history(space, tally.history),
+        history=_history(coordinates, tally.history),
     )
 
 
-def _name_outputs(space: Space, best: Record, excess: Array) -> str:
-    limits, means = space.problem.output_limits, _or(best.outputs, excess)
+def _name_outputs(coordinates: Coordinates, best: Record, excess: Array) -> str:
+    limits, means = coordinates.problem.output_limits, _or(best.outputs, excess)
     faults = [
         f"output {k + 1} of func (output_bounds[{k}]) has the mean {means[k]:.6g} at x, outside "
         f"[{limits.lower[k]:g}, {limits.upper[k]:g}]"
@@ -112,25 +113,25 @@ def _name_outputs(space: Space, best: Record, excess: Array) -> str:
     )
 
 
-def _history(space: Space, records: list[Record]) -> dict[str, np.ndarray]:
+def _history(coordinates: Coordinates, records: list[Record]) -> dict[str, np.ndarray]:
     def column(name: str) -> np.ndarray:
         return np.array([getattr(record, name) for record in records], dtype=np.float64)
 
-    shape, unknown = (len(records), space.reduced.dim), _no_errors(space)
+    shape, unknown = (len(records), coordinates.reduced.dim), _no_errors(coordinates)
     errors = np.reshape([_or(r.x_stderr, unknown) for r in records], (len(records), len(unknown)))
     return {
         "nfev": column("nfev").astype(np.int64),
-        "x": space.points(column("x").reshape(shape)),
-        "x_stderr": space.errors(errors),
+        "x": coordinates.points(column("x").reshape(shape)),
+        "x_stderr": coordinates.errors(errors),
         "fun": column("fun"),
         "fun_stderr": column("fun_stderr"),
-        "step": space.sizes(column("step").reshape(shape)),
+        "step": coordinates.sizes(column("step").reshape(shape)),
         "noise": column("noise"),
     }
 
 
-def _no_errors(space: Space) -> Array:
-    return np.full(space.reduced.dim + len(space.implied), np.inf)
+def _no_errors(coordinates: Coordinates) -> Array:
+    return np.full(coordinates.reduced.dim + len(coordinates.implied), np.inf)
 
 
 def _or(value: Array | None, default: Array) -> Array:

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._typing import Array
+from pcgrad._calibration.running_noise import RunningNoise, round_off
+from pcgrad._typing import Array, Indices, Mask
+
+# Stands in for round-off where all values are zero. Its square root can still be cubed.
+_LEAST_VARIANCE = 1e-200
 
 # At a minimum a move promises at most about its regret, and rarely this many times that.
 _UNDER_WAY = 2.0
@@ -22,6 +25,66 @@ COUPLED_POWER = 1.5
 _MARGIN = 0.5
 # Common random numbers soon expose a bad move, so this share of the usual caution is enough.
 _COUPLED_CAUTION = 0.3
+
+
+def round_off_variance(values: Array) -> float:
+    """Return the variance that round-off alone gives a value."""
+    return max(round_off(values[np.isfinite(values)]) ** 2, _LEAST_VARIANCE)
+
+
+def power_of_two(values: Array) -> float:
+    """Return a power of two near the typical size of `values`, or 0 if they show none."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return math.ldexp(0.5, math.frexp(np.sort(sizes)[len(sizes) // 2])[1]) if len(sizes) else 0.0
+
+
+@dataclass
+class Pairs:
+    """The pairs ``middle +- half`` of one round. Those at its centre have `half` zero.
+
+    The odd part ``(f+ - f-) / 2`` carries the gradient and the even part ``(f+ + f-) / 2`` the
+    curvature. Both are means over `count` repeats, and NaN where all of those failed.
+    """
+
+    centre: Array
+    middle: Array
+    half: Array
+    odd: Array
+    even: Array
+    count: Array
+    # Pairs with equal numbers here were made with the same random numbers, or at the same time.
+    group: Indices
+    # The variance of one pair's even part at the centre, as known when the round was made.
+    variance: float
+
+    @classmethod
+    def from_values(
+        cls,
+        centre: Array,
+        middle: Array,
+        half: Array,
+        group: Indices,
+        values: Array,
+        variance: float,
+    ) -> Pairs:
+        """Average `values`, of shape (repeats, pairs, 2), over the repeats that did not fail."""
+        worked = np.isfinite(values.sum(axis=2))
+        count = worked.sum(axis=0).astype(np.float64)
+        total = np.where(worked[..., None], values, 0.0).sum(axis=0)
+        plus, minus = total.T / np.where(count > 0, count, np.nan)
+        return cls(
+            centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count, group, variance
+        )
+
+    def at_centre(self) -> Pairs:
+        """Return the pairs whose calls were both at the centre."""
+        return self.select(np.all((self.middle == self.centre) & (self.half == 0), axis=1))
+
+    def select(self, rows: Mask | Indices) -> Pairs:
+        """Return some of the pairs."""
+        columns = (self.middle, self.half, self.odd, self.even, self.count)
+        middle, half, odd, even, count = (column[rows] for column in columns)
+        return Pairs(self.centre, middle, half, odd, even, count, self.group[rows], self.variance)
 
 
 @dataclass(frozen=True)
@@ -53,7 +116,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Question:
+class Iterate:
     """Where a model is asked for a move, and what is known about the values there."""
 
     centre: Array
@@ -79,7 +142,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Advice:
+class Proposal:
     """What a model concludes at the current point."""
 
     # Where to go next, the length of that move in the frame, and the decrease that it promises.
@@ -103,7 +166,7 @@ class Advice:
     # The variance of one pair's odd part.
     odd_variance: float
     # Whether the function's change over the pilot's reach is lost in the noise of one pair.
-    faint: bool
+    below_noise: bool
     # The frame, turned and stretched so that the curvature is more alike in all directions.
     shape: Array
 

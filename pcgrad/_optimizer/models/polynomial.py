@@ -1,111 +1,218 @@
-"""The polynomials that the regression model fits."""
+"""The local model for few dimensions: a polynomial fitted to all recent pairs."""
 
 from __future__ import annotations
 
 import math
-from collections import Counter
-from functools import lru_cache
-from itertools import combinations_with_replacement
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pcgrad._box import Box
+from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.models.interface import Iterate, Pairs, Plan, Proposal
+from pcgrad._optimizer.models.regression import Basis, Rows, Variances, basis_for, fit
+from pcgrad._optimizer.models.surface import Face, Surface, coordinate_errors, multipliers
+from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array, Indices
 
-# All terms of a degree are fitted while the polynomial has at most this many: degree 4 up to
-# 5 dimensions and degree 3 up to 8. More would need more pairs than a usual budget has.
-_MOST_TERMS = 170
-_HIGHEST_DEGREE = 4
-# A fit costs the fourth power of the dimension per pair; here that is about 150 µs a call. Beyond
-# it, a polynomial has no products of coordinates.
-MOST_DIMENSIONS = 20
+# Rounds grow as the run settles, so this many hold most of the calls made.
+_KEPT_ROUNDS = 40
+# Larger rounds repeat their pairs, which bounds the cost of a fit.
+_MOST_PAIRS = 128
+# Probes are shortened at random to no less than this share. At a few fixed lengths, a polynomial
+# would fit any function.
+_SHORTEST = 0.7
+# A new row starts as an outlier if its surprise is this many times its round's median.
+_SUSPECT = 15.0
+# Prior variances in units of the newest values' spread: next to none for the terms that always
+# matter, and at first a tenth less with each degree above the second.
+_FLAT_PRIOR, _FIRST_DECAY = 1e8, 0.1
+# No prior starts below this share of a row's variance, since one of zero could never recover.
+_LEAST_PRIOR = 1e-3
+# Chance and skew may make the probes this many times noisier than the centre, in variance.
+_FINE_STRUCTURE = 6.0
+# A move within this share of the frame of a bound is on it.
+_ON_BOUND = 1e-6
+# Along a coordinate that rests on a bound, probes need rise by only this many standard deviations
+# of the noise. They are narrowed to that by at most this factor a round.
+_HELD_RISE, _HELD_SHRINK = 3.0, 0.4
 
 
-class Basis:
-    """Terms in groups, each of which shares one prior variance.
+@dataclass(frozen=True)
+class LastFit:
+    """A fit's coefficients in the frame ``z = inverse @ (x - centre)``, and its variances."""
 
-    The first group is 1, z and ``|z|**2``, and has no prior. Then come all monomials of each
-    degree up to `degree`, scaled so that rotations leave their prior unchanged. Last is the part
-    of degrees 3 to 6 that does not average out over directions: ``z * |z|**2``, which is the
-    paper's bias term G, ``|z|**4``, and the two sentinels ``z * |z|**4`` and ``|z|**6``.
-    """
-
-    def __init__(self, dim: int) -> None:
-        self.dim = dim
-        fitting = [k for k in range(3, _HIGHEST_DEGREE + 1) if math.comb(dim + k, k) <= _MOST_TERMS]
-        self.degree = max(fitting, default=2)
-        self._monomials = [_monomials(dim, k) for k in range(2, self.degree + 1)]
-        sizes = [dim + 2, *(len(scale) for _, scale in self._monomials), dim, 1, dim, 1]
-        self.group = np.repeat(np.arange(len(sizes)), sizes)
-        self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
-        self.linear, self.bowl = slice(1, dim + 1), dim + 1
-        self._upper = np.triu_indices(dim) if dim <= MOST_DIMENSIONS else np.diag_indices(dim)
-        first, second = np.eye(dim)[np.array(self._upper)] / 2
-        self._stencil = np.vstack([first + second, -first - second, first - second, second - first])
-        # The odd part of each term along each axis, and the rise of its even part.
-        self.slopes, even = self.parts(np.zeros((dim, dim)), np.eye(dim))
-        self.rises = even - self(np.zeros((1, dim)))
-        self.bias = self._bias_map()
-
-    def __call__(self, z: Array) -> Array:
-        """Return the value of each term at the points in the rows of `z`, shape (terms, points)."""
-        z = np.ascontiguousarray(z.T)
-        square = (z * z).sum(axis=0, keepdims=True)
-        blocks = [np.ones_like(square), z, square]
-        for factors, scale in self._monomials:
-            product = z[factors[0]]
-            for factor in factors[1:]:
-                product *= z[factor]
-            product *= scale[:, None]
-            blocks.append(product)
-        fourth = square * square
-        return np.concatenate([*blocks, z * square, fourth, z * fourth, fourth * square])
-
-    def parts(self, middle: Array, half: Array) -> tuple[Array, Array]:
-        """Return the odd and the even part of each term over the pairs ``middle +- half``."""
-        plus, minus = self(middle + half), self(middle - half)
-        odd = plus - minus
-        odd /= 2
-        plus -= odd
-        return odd, plus
-
-    def gradient(self, coefficients: Array, z: Array, step: float) -> Array:
-        """Return the gradient at `z`, by central differences that reach `step`."""
-        axes = step * np.eye(self.dim)
-        values = coefficients[1:] @ self(np.concatenate([z + axes, z - axes]))[1:]
-        return np.asarray((values[: self.dim] - values[self.dim :]) / (2 * step))
-
-    def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
-        """Return the gradient and the Hessian at `z`. A wide `step` averages over its reach."""
-        first, second = self._upper
-        values = coefficients[1:] @ self(z + step * self._stencil)[1:]
-        forth, back, left, right = values.reshape(4, -1)
-        hessian = np.zeros((self.dim, self.dim))
-        hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
-        return (forth - back)[first == second] / (2 * step), hessian
-
-    def _bias_map(self) -> Array:
-        """Return the matrix that takes coefficients to the gradient's bias at a step of 1."""
-        bias = np.zeros((self.dim, len(self.group)))
-        bias[:, self.group == self.group.max() - 3] = np.eye(self.dim)
-        if self.degree >= 3:
-            (a, b, c), scale = self._monomials[1]
-            columns = np.flatnonzero(self.group == 2)
-            # The fourth moments of a direction that is uniform on the sphere.
-            for single, paired in ((a, b == c), (b, a == c), (c, a == b)):
-                bias[single, columns] += paired * scale / (self.dim + 2)
-        return bias
+    centre: Array
+    inverse: Array
+    coefficients: Array
+    variances: Variances
 
 
-@lru_cache(maxsize=8)
-def basis_for(dim: int) -> Basis:
-    """Return the basis in `dim` dimensions."""
-    return Basis(dim)
+@dataclass
+class PolynomialModel:
+    """The recent rounds, and their last fit."""
 
+    rounds: list[Pairs] = field(default_factory=list)
+    last: LastFit | None = None
 
-def _monomials(dim: int, degree: int) -> tuple[Indices, Array]:
-    """Return the factors of each monomial, in columns, and the root of its multiplicity."""
-    terms = [(k,) * degree for k in range(dim)]
-    if dim <= MOST_DIMENSIONS:
-        terms = list(combinations_with_replacement(range(dim), degree))
-    repeats = [math.prod(map(math.factorial, Counter(term).values())) for term in terms]
-    return np.array(terms).T, np.sqrt(math.factorial(degree) / np.array(repeats))
+    def divide(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
+        """Divide `pairs` into those of the pilot and of the deployment, and repeats of both."""
+        repeats = math.ceil(pairs / max(_MOST_PAIRS, 2 * problem.dim))
+        distinct = pairs // repeats
+        pilot = min(problem.design.size(distinct), distinct)
+        return pilot, distinct - pilot, repeats
+
+    def probes(
+        self, problem: Problem, centre: Array, shape: Array, plan: Plan, rng: np.random.Generator
+    ) -> tuple[Array, Array, Indices]:
+        """Return the middles, halves and groups of a round, along random orthogonal directions."""
+        steps, dim = plan.steps[plan.centres :], problem.dim
+        steps = steps * rng.uniform(_SHORTEST, 1.0, len(steps))
+        bases = np.linalg.qr(rng.standard_normal((math.ceil(len(steps) / dim), dim, dim)))[0]
+        directions = bases.transpose(0, 2, 1).reshape(-1, dim)[: len(steps)]
+        half = (steps[:, None] * directions) @ shape.T
+        half = np.copysign(np.clip(np.abs(half), problem.min_step, problem.max_step), half)
+        half = np.vstack([np.zeros((plan.centres, dim)), half])
+        plus, minus = self._ends(problem, centre, shape, half, rng)
+        # Orthogonal directions can share a stream at no cost: their slopes' errors are unrelated.
+        size = max(min(dim, len(steps) // plan.centres), 1)
+        groups = np.append(np.arange(plan.centres), np.arange(len(steps)) // size)
+        return (plus + minus) / 2, (plus - minus) / 2, groups * problem.crn
+
+    def add(self, pairs: Pairs, plan: Plan, noise: RunningNoise, crn: bool) -> None:
+        """Keep a round's pairs."""
+        order = np.argsort(pairs.group, kind="stable")
+        self.rounds = [*self.rounds, pairs.select(order[pairs.count[order] > 0])][-_KEPT_ROUNDS:]
+
+    def fit(self, problem: Problem, iterate: Iterate) -> Surface:
+        """Fit the polynomial around the centre."""
+        basis, centre = basis_for(problem.dim), iterate.centre
+        inverse = np.asarray(np.linalg.inv(iterate.shape), dtype=np.float64)
+        start = self._starting_variances(basis, inverse, iterate)
+        rows = Rows(self.rounds, basis, centre, inverse)
+        found = fit(rows, basis, start, iterate.noise, iterate.floor, problem.crn)
+        self.last = LastFit(centre, inverse, found.coefficients, found.variances)
+        return Surface(basis, found)
+
+    def propose(self, problem: Problem, iterate: Iterate) -> Proposal:
+        """Fit the polynomial, and minimise it within the radius and the bounds."""
+        surface, centre, shape = self.fit(problem, iterate), iterate.centre, iterate.shape
+        room = Box(problem.box.lower - centre, problem.box.upper - centre)
+        move = surface.minimise(shape, room, iterate.radius)
+        starts = (np.array([iterate.reference, problem.x0]) - centre) @ self._inverse.T
+        signal = max(map(surface.promise, starts))
+        target = iterate.supported(centre + shape @ move, signal, surface.regret(), problem.crn)
+        near = _ON_BOUND * np.linalg.norm(shape, axis=1)
+        low, high = shape @ move - room.lower < near, room.upper - shape @ move < near
+        normals = np.vstack([shape[low], -shape[high]])
+        face = Face(surface, move, normals[multipliers(surface, move, normals)[1]])
+        proposal = self._proposal(
+            problem, iterate, surface, surface, problem.box.clip(target), face
+        )
+        return self._narrowed(proposal, iterate, surface, low * 1.0 - high, problem.crn)
+
+    def _narrowed(
+        self, proposal: Proposal, iterate: Iterate, surface: Surface, inward: Array, crn: bool
+    ) -> Proposal:
+        """Narrow the probes along coordinates that rest on a bound, until they barely rise.
+
+        Wider ones tell no more there, and may leap over a minimum just inside the bound.
+        """
+        held = np.flatnonzero(inward * (proposal.target == iterate.centre))
+        if not len(held) or iterate.noise.absent:
+            return proposal
+        lengths, shape = np.linalg.norm(proposal.shape[held], axis=1), proposal.shape.copy()
+        rises = surface.change((self._inverse[:, held] * inward[held] * lengths).T)
+        enough = _HELD_RISE * math.sqrt(proposal.odd_variance)
+        shape[held] *= np.clip(enough / np.maximum(rises, enough), _HELD_SHRINK, 1)[:, None]
+        return replace(proposal, shape=shape)
+
+    @property
+    def _inverse(self) -> Array:
+        assert self.last is not None
+        return self.last.inverse
+
+    def _proposal(
+        self,
+        problem: Problem,
+        iterate: Iterate,
+        objective: Surface,
+        surface: Surface,
+        target: Array,
+        face: Face,
+    ) -> Proposal:
+        """Describe the move to `target`. The probes are to suit `surface`, the Lagrangian."""
+        inverse, noise, shape = self._inverse, iterate.noise, iterate.shape
+        move, variance = inverse @ (target - iterate.centre), self._variance(iterate, problem.crn)
+        odd, even = surface.hidden + variance
+        below_noise = surface.is_below_noise(variance) and not noise.absent
+        headroom = surface.headroom(max(odd, even))
+        if below_noise and not problem.crn:
+            # Fine structure without a trend may be the function itself, seen from too far.
+            headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)
+        minimum, root, flat = face.minimum()
+        return Proposal(
+            target=target,
+            length=float(np.linalg.norm(move)),
+            gain=-float(objective.change(move[None])[0]),
+            regret=surface.regret(),
+            gradient=inverse.T @ objective.gradient(0 * move),
+            target_gradient=inverse.T @ objective.gradient(move),
+            gradient_stderr=np.linalg.norm(objective.gradient_root @ inverse, axis=0),
+            minimum=problem.box.clip(iterate.centre + shape @ minimum),
+            minimum_stderr=coordinate_errors(root, flat, problem.with_implied(shape)),
+            headroom=headroom,
+            bias=surface.bias(),
+            odd_variance=odd,
+            below_noise=below_noise,
+            shape=surface.whiten(shape, problem.step_limits.guesses.min(axis=0)),
+        )
+
+    def _ends(
+        self, problem: Problem, centre: Array, shape: Array, half: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return the two points to call for each pair ``centre +- half``."""
+        return problem.box.clip(centre + half), problem.box.clip(centre - half)
+
+    def _first_prior(self, dim: int) -> float:
+        """Return the prior variance of the terms that always matter, over the values' spread."""
+        return _FLAT_PRIOR
+
+    def _variance(self, iterate: Iterate, crn: bool) -> float:
+        """Return the variance of a pair's parts that calls at the centre measure."""
+        return iterate.floor + iterate.noise.variance * (not crn)
+
+    def _starting_variances(self, basis: Basis, inverse: Array, iterate: Iterate) -> Variances:
+        """Return the variances to start a fit from: the last ones, moved to the new frame."""
+        newest, last = self.rounds[-1], self.last
+        variance = iterate.noise.variance + iterate.floor
+        spread = (
+            float(np.median(newest.odd**2 + (newest.even - np.median(newest.even)) ** 2)) + variance
+        )
+        inflation = self._suspects(basis, iterate.noise)
+        if last is None:
+            priors = spread * _FIRST_DECAY ** (basis.group_degree - 2.0)
+            remainder, hidden = _FIRST_DECAY**2 * spread, np.full(2, variance)
+        else:
+            volume = np.linalg.slogdet(last.inverse)[1] - np.linalg.slogdet(inverse)[1]
+            growth, old = math.exp(2 * volume / basis.dim), last.variances
+            remainder, hidden = old.remainder * growth ** (basis.degree + 1), old.hidden
+            least = _LEAST_PRIOR * (variance + remainder)
+            priors = np.maximum(old.priors * growth**basis.group_degree, least)
+            inflation = np.hstack([old.inflation.reshape(2, -1), inflation])
+        priors[0] = self._first_prior(basis.dim) * spread
+        kept = sum(len(pairs.odd) for pairs in self.rounds)
+        return Variances(remainder, priors, hidden, inflation[:, -kept:].ravel())
+
+    def _suspects(self, basis: Basis, noise: RunningNoise) -> Array:
+        """Return factors on the newest rows' variances, which keep outliers out of a first pass."""
+        pairs, last = self.rounds[-1], self.last
+        parts = np.array([pairs.odd, pairs.even])
+        if last is not None:
+            middle = (pairs.middle - last.centre) @ last.inverse.T
+            parts -= last.coefficients @ np.array(basis.parts(middle, pairs.half @ last.inverse.T))
+        parts[1] -= np.median(parts[1])
+        squares = parts**2
+        usual = np.median(squares, axis=1, keepdims=True) + pairs.variance
+        suspect = (squares > _SUSPECT**2 * usual) & (not noise.discrete)
+        return np.where(suspect, squares / pairs.variance, 1.0)

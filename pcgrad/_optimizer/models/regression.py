@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from pcgrad._calibration.running_noise import OUTLIER, RunningNoise
-from pcgrad._optimizer.models.interface import COUPLED_POWER
-from pcgrad._optimizer.models.polynomial import Basis
-from pcgrad._optimizer.models.rows import Rows, squared_lengths
+from pcgrad._optimizer.models.interface import COUPLED_POWER, Pairs
 from pcgrad._typing import Array, Indices
+
+# All terms of a degree are fitted while the polynomial has at most this many: degree 4 up to
+# 5 dimensions and degree 3 up to 8. More would need more pairs than a usual budget has.
+_MOST_TERMS = 170
+_HIGHEST_DEGREE = 4
+# A fit costs the fourth power of the dimension per pair; here that is about 150 µs a call. Beyond
+# it, a polynomial has no products of coordinates.
+MOST_DIMENSIONS = 20
+
+# No even part has less than this share of its round's largest remainder.
+_MOST_EXACT = 1e-4
 
 # The fit is repeated, at most this often, until the variances of the near rows have settled to
 # within this factor. Each round starts from the last one's, so one pass is often enough.
@@ -45,6 +57,184 @@ _SHORTEST = 0.1
 _SHORT = 0.6
 # A stream's level has at least this share of the variance at the centre.
 _LEAST_SHARED = 0.1
+
+
+class Basis:
+    """Terms in groups, each of which shares one prior variance.
+
+    The first group is 1, z and ``|z|**2``, and has no prior. Then come all monomials of each
+    degree up to `degree`, scaled so that rotations leave their prior unchanged. Last is the part
+    of degrees 3 to 6 that does not average out over directions: ``z * |z|**2``, which is the
+    paper's bias term G, ``|z|**4``, and the two sentinels ``z * |z|**4`` and ``|z|**6``.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        fitting = [k for k in range(3, _HIGHEST_DEGREE + 1) if math.comb(dim + k, k) <= _MOST_TERMS]
+        self.degree = max(fitting, default=2)
+        self._monomials = [_monomials(dim, k) for k in range(2, self.degree + 1)]
+        sizes = [dim + 2, *(len(scale) for _, scale in self._monomials), dim, 1, dim, 1]
+        self.group = np.repeat(np.arange(len(sizes)), sizes)
+        self.group_degree = np.array([0, *range(2, self.degree + 1), 3, 4, 5, 6])
+        self.linear, self.bowl = slice(1, dim + 1), dim + 1
+        self._upper = np.triu_indices(dim) if dim <= MOST_DIMENSIONS else np.diag_indices(dim)
+        first, second = np.eye(dim)[np.array(self._upper)] / 2
+        self._stencil = np.vstack([first + second, -first - second, first - second, second - first])
+        # The odd part of each term along each axis, and the rise of its even part.
+        self.slopes, even = self.parts(np.zeros((dim, dim)), np.eye(dim))
+        self.rises = even - self(np.zeros((1, dim)))
+        self.bias = self._bias_map()
+
+    def __call__(self, z: Array) -> Array:
+        """Return the value of each term at the points in the rows of `z`, shape (terms, points)."""
+        z = np.ascontiguousarray(z.T)
+        square = (z * z).sum(axis=0, keepdims=True)
+        blocks = [np.ones_like(square), z, square]
+        for factors, scale in self._monomials:
+            product = z[factors[0]]
+            for factor in factors[1:]:
+                product *= z[factor]
+            product *= scale[:, None]
+            blocks.append(product)
+        fourth = square * square
+        return np.concatenate([*blocks, z * square, fourth, z * fourth, fourth * square])
+
+    def parts(self, middle: Array, half: Array) -> tuple[Array, Array]:
+        """Return the odd and the even part of each term over the pairs ``middle +- half``."""
+        plus, minus = self(middle + half), self(middle - half)
+        odd = plus - minus
+        odd /= 2
+        plus -= odd
+        return odd, plus
+
+    def gradient(self, coefficients: Array, z: Array, step: float) -> Array:
+        """Return the gradient at `z`, by central differences that reach `step`."""
+        axes = step * np.eye(self.dim)
+        values = coefficients[1:] @ self(np.concatenate([z + axes, z - axes]))[1:]
+        return np.asarray((values[: self.dim] - values[self.dim :]) / (2 * step))
+
+    def derivatives(self, coefficients: Array, z: Array, step: float) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian at `z`. A wide `step` averages over its reach."""
+        first, second = self._upper
+        values = coefficients[1:] @ self(z + step * self._stencil)[1:]
+        forth, back, left, right = values.reshape(4, -1)
+        hessian = np.zeros((self.dim, self.dim))
+        hessian[first, second] = hessian[second, first] = (forth + back - left - right) / step**2
+        return (forth - back)[first == second] / (2 * step), hessian
+
+    def _bias_map(self) -> Array:
+        """Return the matrix that takes coefficients to the gradient's bias at a step of 1."""
+        bias = np.zeros((self.dim, len(self.group)))
+        bias[:, self.group == self.group.max() - 3] = np.eye(self.dim)
+        if self.degree >= 3:
+            (a, b, c), scale = self._monomials[1]
+            columns = np.flatnonzero(self.group == 2)
+            # The fourth moments of a direction that is uniform on the sphere.
+            for single, paired in ((a, b == c), (b, a == c), (c, a == b)):
+                bias[single, columns] += paired * scale / (self.dim + 2)
+        return bias
+
+
+@lru_cache(maxsize=8)
+def basis_for(dim: int) -> Basis:
+    """Return the basis in `dim` dimensions."""
+    return Basis(dim)
+
+
+def _monomials(dim: int, degree: int) -> tuple[Indices, Array]:
+    """Return the factors of each monomial, in columns, and the root of its multiplicity."""
+    terms = [(k,) * degree for k in range(dim)]
+    if dim <= MOST_DIMENSIONS:
+        terms = list(combinations_with_replacement(range(dim), degree))
+    repeats = [math.prod(map(math.factorial, Counter(term).values())) for term in terms]
+    return np.array(terms).T, np.sqrt(math.factorial(degree) / np.array(repeats))
+
+
+def squared_lengths(vectors: Array) -> Array:
+    """Return the squared length of each row."""
+    return np.asarray(np.einsum("ij,ij->i", vectors, vectors))
+
+
+class Rows:
+    """All odd parts, then all even parts, in the frame ``z = inverse @ (x - centre)``.
+
+    A row's variance is the noise plus the square of the polynomial's remainder, which grows as a
+    power of the distance from the centre. So distant rounds fade as fast as the function demands.
+
+    Attributes
+    ----------
+    level : float
+        Taken off the even parts, since values near zero keep their precision.
+    noise : ndarray
+        The variance of one pair, as the row's round measured it.
+    growth : ndarray
+        The mean square of each row's remainder, if that is 1 at distance 1.
+    extent : ndarray
+        The square of the distance at which the row looks.
+    length : ndarray
+        That of the pair's half.
+    informative : ndarray of bool
+        False for the odd parts of pairs at a centre, which are pure noise.
+    """
+
+    def __init__(self, rounds: list[Pairs], basis: Basis, centre: Array, inverse: Array) -> None:
+        sizes = [len(pairs.odd) for pairs in rounds]
+        self.pairs, self.starts = sum(sizes), np.cumsum([0, *sizes[:-1]])
+        self.round = np.repeat(np.arange(len(rounds)), sizes)
+        self.count = np.tile(np.concatenate([pairs.count for pairs in rounds]), 2)
+        self.noise = np.tile(np.repeat([pairs.variance for pairs in rounds], sizes), 2)
+        self.level = float(np.median(rounds[-1].even))
+
+        middle = (np.vstack([pairs.middle for pairs in rounds]) - centre) @ inverse.T
+        half = np.vstack([pairs.half for pairs in rounds]) @ inverse.T
+        # One column per row and the values last, so that the passes of a fit run along memory.
+        self._table = np.empty((len(basis.group) + 1, 2 * self.pairs))
+        self._table[:-1, : self.pairs], self._table[:-1, self.pairs :] = basis.parts(middle, half)
+        self._table[-1, : self.pairs] = np.concatenate([pairs.odd for pairs in rounds])
+        self._table[-1, self.pairs :] = np.concatenate([p.even for p in rounds]) - self.level
+
+        centres = (np.array([pairs.centre for pairs in rounds]) - centre) @ inverse.T
+        length, away = squared_lengths(half), 2 * squared_lengths(middle)
+        offset, extent = squared_lengths(middle - centres[self.round]), length + away
+        # The remainder's effect on the gradient is common to a round, and does not average out.
+        common = away / np.where(away > 0, extent, 1.0) * np.repeat(sizes, sizes) / basis.dim
+        odd = length * extent**basis.degree * (1 + common)
+        even = (length**2 + offset * extent) * extent ** (basis.degree - 1)
+        # Rows far more exact than the rest of their round would ruin the normal equations.
+        even = np.maximum(even, _MOST_EXACT * np.maximum.reduceat(even, self.starts)[self.round])
+        self.growth, self.extent = np.concatenate([odd, even]), np.tile(extent, 2)
+        self.informative = np.concatenate([length > 0, np.ones(self.pairs, dtype=bool)])
+        labels = np.concatenate([pairs.group for pairs in rounds])
+        first = (np.diff(labels, prepend=-1) != 0) | (np.diff(self.round, prepend=-1) != 0)
+        self._firsts, self._group = np.flatnonzero(first), np.cumsum(first) - 1
+        self._level_growth = squared_lengths(centres)[self.round[first]] ** (basis.degree + 1)
+        self.length = np.tile(np.sqrt(length), 2)
+
+    def whiten(self, variance: Array, remainder: float, shared: float) -> tuple[Array, Array]:
+        """Return the terms, one per row of the result, and the values, with errors of variance 1.
+
+        The remainder shifts all even parts of a group together, and so does noise of the variance
+        `shared`. Subtracting the right share of their mean removes that correlation, and keeps
+        what they say about the curvature.
+        """
+        root = 1 / np.sqrt(variance)
+        table = self._table * root
+        even, even_root = table[:, self.pairs :], root[self.pairs :]
+        total = np.add.reduceat(even_root**2, self._firsts)
+        share = 1 - 1 / np.sqrt(
+            1 + (remainder * self._level_growth + shared / self.count[self._firsts]) * total
+        )
+        shifts = np.add.reduceat(even * even_root, self._firsts, axis=1) * (share / total)
+        even -= shifts[:, self._group] * even_root
+        return table[:-1], table[-1]
+
+    def round_means(self, scores: Array) -> Array:
+        """Return for each row the mean of `scores` over the informative rows of its round."""
+        sums, counts = (
+            np.add.reduceat(column.reshape(2, -1).sum(axis=0), self.starts)
+            for column in (scores * self.informative, self.informative)
+        )
+        return np.tile((sums / counts)[self.round], 2)
 
 
 @dataclass(frozen=True)

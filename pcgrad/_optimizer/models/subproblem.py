@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import combinations
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pcgrad._box import Box
-from pcgrad._optimizer.feasible.domain import Domain
-from pcgrad._optimizer.models.interface import Question
-from pcgrad._optimizer.models.limited_outputs import MARGIN, Level
+from pcgrad._optimizer.feasible import FeasibleSet
+from pcgrad._optimizer.models.interface import Iterate
+from pcgrad._optimizer.models.outputs import MARGIN, Level
 from pcgrad._optimizer.models.surface import Surface
 from pcgrad._typing import Array, Mask
 
@@ -30,35 +31,44 @@ _ACTIVE = 1e-4
 # An output without noise keeps this far inside its limits, so that round-off cannot cross them.
 _INSIDE = 1e-8
 
+# Beside continuous coordinates, this many whole numbers are also tried at their second nearest.
+_SECOND_TRIES = 4
+# Whole numbers are exchanged in pairs, which keeps a sum, up to this many coordinates.
+_MOST_EXCHANGED = 30
+# A gain below this share of the objective's range is round-off.
+_LEAST_GAIN = 1e-10
+
 
 class Subproblem:
-    """The `objective` within the question's radius and the `domain`, with `levels` in `limits`."""
+    """The `objective` within the radius and the `feasible` set, with `levels` in `limits`."""
 
     def __init__(
         self,
-        question: Question,
-        domain: Domain,
+        iterate: Iterate,
+        feasible: FeasibleSet,
         objective: Surface,
         levels: Sequence[Level],
         limits: Box,
     ) -> None:
-        self.centre, self.shape, self.radius = question.centre, question.shape, question.radius
-        self.domain = domain
+        self.centre, self.shape, self.radius = iterate.centre, iterate.shape, iterate.radius
+        self.feasible = feasible
         self.objective = objective
         self._levels = levels
         self._limits = limits
         self.dim, self.inverse = len(self.centre), np.linalg.inv(self.shape)
         self._stencil = _DIFFERENCE * np.vstack([np.eye(self.dim), -np.eye(self.dim)])
         self._ranges = np.array([level.surface.span() for level in levels])
-        normals, floors = domain.linear
+        normals, floors = feasible.linear
         lengths = np.linalg.norm(normals @ self.shape, axis=1)
         self._rows = normals @ self.shape / lengths[:, None]
         self._room = (normals @ self.centre - floors) / lengths
-        lengths = np.linalg.norm(domain.normals(self.centre, domain.curves) @ self.shape, axis=1)
-        slacks, self._equal = domain.slacks(self.centre, domain.curves)
-        self._curve_ranges = np.where(lengths + np.abs(slacks) > 0, lengths + np.abs(slacks), 1)
+        lengths = np.linalg.norm(
+            feasible.normals(self.centre, feasible.nonlinear) @ self.shape, axis=1
+        )
+        slacks, self._equal = feasible.slacks(self.centre, feasible.nonlinear)
+        self._nonlinear_ranges = np.where(lengths + np.abs(slacks) > 0, lengths + np.abs(slacks), 1)
         # The two sides of an equality follow each other in `slacks`, a block of each per curve.
-        self._first_side = self._equal & _first_sides(domain)
+        self._first_side = self._equal & _first_sides(feasible)
 
     def moves_to(self, points: Array) -> Array:
         """Return the move z that leads to each row of `points`."""
@@ -85,11 +95,11 @@ class Subproblem:
         start = self.inverse @ (x - self.centre)
         radius = float(np.hypot(self.radius, np.linalg.norm(start)))
         z = self._minimised(self._cost, start, radius, fixed=True)
-        return np.where(self.domain.integers, x, self.centre + self.shape @ z)
+        return np.where(self.feasible.integers, x, self.centre + self.shape @ z)
 
     def nearest(self, z: Array) -> Array:
         """Return the move nearest to z that the outputs and the nonlinear constraints allow."""
-        if not (self.domain.curves or np.any(self.shortfalls(z[None]) > 0)):
+        if not (self.feasible.nonlinear or np.any(self.shortfalls(z[None]) > 0)):
             return z
         return self._minimised(lambda own: np.sum((own - z) ** 2, axis=1) / 2, z, self.radius)
 
@@ -98,16 +108,18 @@ class Subproblem:
 
         The rows are the outputs' lower limits, their upper ones, the curves' sides, and the rest.
         """
-        x, domain = self.centre + self.shape @ z, self.domain
+        x, feasible = self.centre + self.shape @ z, self.feasible
         finite = np.nan_to_num(self.shortfalls(np.vstack([z, z + self._stencil])), neginf=-1e9)
         limits = -finite.reshape(-1, 1 + 2 * self.dim)
-        curves = domain.slacks(domain.box.clip(x), domain.curves)[0] / self._curve_ranges
+        nonlinear = (
+            feasible.slacks(feasible.box.clip(x), feasible.nonlinear)[0] / self._nonlinear_ranges
+        )
         normals = [
             self._slopes(limits[:, 1:]) * np.tile(self._ranges, 2)[:, None],
-            domain.normals(domain.box.clip(x), domain.curves) @ self.shape,
+            feasible.normals(feasible.box.clip(x), feasible.nonlinear) @ self.shape,
             self._rows,
         ]
-        slacks = np.concatenate([limits[:, 0], curves, self._room + self._rows @ z])
+        slacks = np.concatenate([limits[:, 0], nonlinear, self._room + self._rows @ z])
         return np.vstack(normals), slacks < _ACTIVE
 
     def prices(self, z: Array) -> Array:
@@ -131,7 +143,7 @@ class Subproblem:
         self, cost: Callable[[Array], Array], start: Array, radius: float, fixed: bool = False
     ) -> Array:
         """Run SLSQP on z and a slack for each output. If `fixed`, the whole numbers stay."""
-        dim, count, domain = self.dim, len(self._levels), self.domain
+        dim, count, feasible = self.dim, len(self._levels), self.feasible
         sides = np.isfinite([self._limits.lower, self._limits.upper]).ravel()
         elastic = np.tile(np.eye(count), (2, 1))[sides]
 
@@ -139,20 +151,22 @@ class Subproblem:
             return np.pad(rows, [(0, 0), (0, count)])
 
         def at(v: Array) -> Array:
-            return domain.box.clip(self.centre + self.shape @ v[:dim])
+            return feasible.box.clip(self.centre + self.shape @ v[:dim])
 
         def limited(z: Array) -> Array:
             return -self.shortfalls(z).reshape(-1, len(z))[sides]
 
         def curved(chosen: Mask, kind: str) -> dict[str, object]:
-            scale = self._curve_ranges[chosen]
+            scale = self._nonlinear_ranges[chosen]
             return {
                 "type": kind,
                 "fun": lambda v: np.nan_to_num(
-                    domain.slacks(at(v), domain.curves)[0][chosen] / scale, nan=-1
+                    feasible.slacks(at(v), feasible.nonlinear)[0][chosen] / scale, nan=-1
                 ),
                 "jac": lambda v: padded(
-                    domain.normals(at(v), domain.curves)[chosen] @ self.shape / scale[:, None]
+                    feasible.normals(at(v), feasible.nonlinear)[chosen]
+                    @ self.shape
+                    / scale[:, None]
                 ),
             }
 
@@ -180,7 +194,7 @@ class Subproblem:
         kinds = ((~self._equal, "ineq"), (self._first_side, "eq"))
         constraints += [curved(chosen, kind) for chosen, kind in kinds if chosen.any()]
         if fixed:
-            whole = self.shape[domain.integers]
+            whole = self.shape[feasible.integers]
             whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
             held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
             constraints.append({"type": "eq", **held})
@@ -203,11 +217,63 @@ class Subproblem:
         return np.asarray(z * radius / max(float(np.linalg.norm(z)), radius))
 
 
-def _first_sides(domain: Domain) -> Mask:
+def _first_sides(feasible: FeasibleSet) -> Mask:
     """Return which of the curves' slacks are those of lower limits."""
     sides = [
         np.full(np.isfinite(limit).sum(), first)
-        for curve in domain.curves
-        for first, limit in ((True, curve.limits.lower), (False, curve.limits.upper))
+        for constraint in feasible.nonlinear
+        for first, limit in ((True, constraint.limits.lower), (False, constraint.limits.upper))
     ]
     return np.concatenate([np.empty(0, dtype=bool), *sides])
+
+
+def exact_target(local: Subproblem, z: Array) -> Array:
+    """Return a point near the move z that is exactly feasible, and whole where it must be."""
+    feasible, x = local.feasible, local.centre + local.shape @ z
+    found = feasible.nearest(x, local.shape, feasible.nonlinear)
+    found = local.centre if found is None else found
+    if not feasible.integers.any():
+        return found
+    return _polished(local, found, x) if feasible.integers.all() else _completed(local, found, x)
+
+
+def _polished(local: Subproblem, x: Array, relaxed: Array) -> Array:
+    """Go from neighbour to neighbour around `relaxed`, while the gain exceeds its error."""
+    feasible, strides = local.feasible, local.feasible.strides
+    moves = np.vstack([np.diag(strides), -np.diag(strides)])
+    if local.dim <= _MOST_EXCHANGED:
+        pairs = [moves[i] + moves[j] for i, j in combinations(range(len(moves)), 2)]
+        moves = np.vstack([moves, *pairs])
+    # Moves of so few strides are allowed whatever the radius, or none would be left.
+    fewest = 1 if feasible.constraints is None else 2
+    for _ in range(2 * local.dim):
+        points = x + moves
+        lengths = np.linalg.norm(local.moves_to(points), axis=1)
+        shortest = np.abs((points - local.centre) / strides).sum(axis=1) <= fewest
+        near = np.all(np.abs(points - relaxed) < 2 * strides, axis=1)
+        near &= shortest | (lengths < local.radius)
+        points = points[feasible.allows(points) & near]
+        z = local.moves_to(np.vstack([x, points]))
+        doubts = local.objective.changes(z[1:], z[:1], np.ones((1, 1)))[1] / local.objective.span()
+        gains = local.merit(x[None]) - local.merit(points) - doubts / 2
+        better = (points[k] for k in np.argsort(-gains) if gains[k] > _LEAST_GAIN)
+        allowed = (p for p in better if np.all(feasible.slacks(p, feasible.nonlinear)[0] >= 0))
+        if (step := next(allowed, None)) is None:
+            break
+        x = step
+    return x
+
+
+def _completed(local: Subproblem, x: Array, relaxed: Array) -> Array:
+    """Return the best of a few roundings, each with its continuous coordinates solved for."""
+    feasible, points = local.feasible, [x, local.centre]
+    offsets = (relaxed - x) * feasible.integers
+    for k in np.argsort(-np.abs(offsets))[: min(_SECOND_TRIES, np.count_nonzero(offsets))]:
+        points.append(x + np.sign(offsets[k]) * (np.arange(local.dim) == k) * feasible.strides)
+    widths, found = np.linalg.norm(local.shape, axis=1), []
+    for point in {tuple(p[feasible.integers]): p for p in reversed(points)}.values():
+        if (
+            own := feasible.completed(local.solve_beside(point), widths, feasible.nonlinear)
+        ) is not None:
+            found.append(own)
+    return found[int(local.merit(np.array(found)).argmin())] if found else x

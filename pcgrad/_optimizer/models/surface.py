@@ -1,19 +1,19 @@
-"""Read a fitted polynomial: where to move, how wide to probe, and how sure it is."""
+"""Read a fitted polynomial: where to move, how wide to probe, and how well its minimum is known."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import lsq_linear, nnls
 
 from pcgrad._box import Box
-from pcgrad._optimizer.models.polynomial import Basis
-from pcgrad._optimizer.models.regression import Fit
-from pcgrad._optimizer.models.trust_region import newton_step
+from pcgrad._optimizer.models.regression import Basis, Fit
 from pcgrad._typing import Array, Mask
 
 # Newton steps on a cubic or quartic. A few follow a curved valley as far as the model is good.
@@ -24,7 +24,7 @@ _BACKTRACKS = np.append(0.5 ** np.arange(6), 0.0)
 # The step of the differences that differentiate the polynomial, in the frame.
 _DIFFERENCE = 1e-3
 # A slope or a curvature of this many standard errors is real, although every round has a look.
-_SIGNIFICANT = 4.0
+_REAL_ERRORS = 4.0
 # A signal or a curvature is doubted within this many standard errors.
 _CAUTION = 2.0
 # A clearly negative curvature counts as this share of its size, which keeps a step well defined.
@@ -37,7 +37,7 @@ _LEAST_FLAT = 0.1
 _MOST_CONDITION = 1e6
 # A group of k sentinel terms is visible from a mean square of 2 + 6 / k times its variance: about
 # three standard errors for one term, and less for many.
-_VISIBLE, _VISIBLE_ALONE = 2.0, 6.0
+_SENTINEL_SQUARE, _SENTINEL_ALONE = 2.0, 6.0
 # The reach answers to a sentinel by these powers: gently above that limit, since the sentinels grow
 # with the fifth and sixth power of the reach, and boldly below it, where they are mere noise.
 _RETREAT, _ADVANCE = 0.15, 0.5
@@ -47,6 +47,22 @@ _UNABSORBED = 0.1
 # The correction for G is distrusted by this many times the share of the quadratic's rise that the
 # higher terms take back. A smooth bowl has none, and a kink about a third.
 _DISTRUST = 2.0
+
+# A constraint holds the minimum once its multiplier is this many standard errors.
+_BINDING = 2.0
+# A curvature is known from this many standard errors. Along a ridge, chance often gives one.
+_CURVED = 2.0
+# Errors are divided by a curvature that is this many standard errors less than the fitted one.
+_CURVATURE_MARGIN = 0.5
+# The fit does not know all that its polynomial misses. On random problems its errors are this many
+# times too small for the tails.
+_MISFIT = 1.7
+# A coordinate is undetermined if such flat axes hold this share of an even part of its variation.
+_SHARED = 0.5
+
+# A step may exceed the radius by this factor. The radius is a guess, so precision is wasted on it.
+_SLACK = 1.1
+_MOST_TRIALS = 12
 
 
 class Surface:
@@ -99,7 +115,7 @@ class Surface:
     @cached_property
     def _lift(self) -> Array:
         # A curvature that is clearly negative stays so, since a constraint may hold the minimum.
-        return np.where(self._raw > -_SIGNIFICANT * self.doubt, self._curvatures - self._raw, 0)
+        return np.where(self._raw > -_REAL_ERRORS * self.doubt, self._curvatures - self._raw, 0)
 
     def minimise(self, shape: Array, room: Box, radius: float) -> Array:
         """Return a move z downhill, within `radius` and with ``shape @ z`` in `room`."""
@@ -156,7 +172,7 @@ class Surface:
         distrusted = _DISTRUST * taken_back * np.linalg.norm(basis.bias @ self._coefficients)
         return math.hypot(np.linalg.norm(self._fit.root @ basis.bias.T), distrusted)
 
-    def is_faint(self, noise: float) -> bool:
+    def is_below_noise(self, noise: float) -> bool:
         """Return whether the change to a point at length 1 is lost in a pair's `noise`."""
         changes = np.hstack([self._basis.slopes, self._basis.rises])
         squares = np.sum((self._coefficients @ changes) ** 2)
@@ -173,7 +189,7 @@ class Surface:
         limits = [_ratio(variance, remainder) ** (0.5 / (basis.degree + 1))]
         for group in np.flatnonzero(basis.group_degree > 4):
             terms = basis.group == group
-            visible = (_VISIBLE + _VISIBLE_ALONE / terms.sum()) * np.sum(
+            visible = (_SENTINEL_SQUARE + _SENTINEL_ALONE / terms.sum()) * np.sum(
                 self._fit.root[:, terms] ** 2
             )
             ratio = _ratio(visible, np.sum(self._coefficients[terms] ** 2))
@@ -197,16 +213,116 @@ class Surface:
         """Return the Hessian's eigenvalues, made positive, and its eigenvectors."""
         curvatures, axes = np.linalg.eigh(hessian)
         # Where it clearly curves down, only the trust radius limits the move.
-        concave = curvatures < -_SIGNIFICANT * self.doubt
+        concave = curvatures < -_REAL_ERRORS * self.doubt
         return np.hypot(np.where(concave, _CONCAVE * curvatures, curvatures), self.doubt), axes
 
     def _is_idle(self, gradient: Array, curvatures: Array, axes: Array) -> Mask:
         """Return the axes that show neither slope nor curvature, while others do curve."""
         errors = np.linalg.norm(self.gradient_root @ axes, axis=0)
-        level = np.abs(gradient @ axes) < _SIGNIFICANT * errors
-        least = _SIGNIFICANT * self.doubt
+        level = np.abs(gradient @ axes) < _REAL_ERRORS * errors
+        least = _REAL_ERRORS * self.doubt
         return np.asarray(level & (curvatures < least) & (curvatures.max() > _CAUTION * least))
 
 
 def _ratio(allowed: float, used: float) -> float:
     return allowed / used if used > np.finfo(np.float64).eps * allowed else math.inf
+
+
+def multipliers(surface: Surface, z: Array, normals: Array) -> tuple[Array, Mask]:
+    """Return the multiplier of each active constraint at z, and which are clearly above zero."""
+    lengths = np.linalg.norm(normals, axis=1)
+    if not lengths.any():
+        return 0 * lengths, lengths > 0
+    lengths = np.where(lengths > 0, lengths, np.inf)
+    units, span = normals / lengths[:, None], surface.span()
+    try:
+        pulls = span * nnls(units.T, surface.gradient(z) / span)[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        pulls = 0 * units[:, 0]
+    errors = np.full(len(pulls), np.inf)
+    errors[pulls > 0] = np.linalg.norm(
+        surface.gradient_root @ np.linalg.pinv(units[pulls > 0]), axis=0
+    )
+    return pulls / lengths, pulls > _BINDING * errors
+
+
+class Face:
+    """A Lagrangian `surface` around z, in the directions that keep the constraints with `normals`.
+
+    `bend` is the part of its Hessian that the surface lacks: that of known, curved constraints.
+    """
+
+    def __init__(
+        self, surface: Surface, z: Array, normals: Array, bend: Array | float = 0.0
+    ) -> None:
+        self._z, self._gradient, self._doubt = z, surface.gradient(z), surface.doubt
+        hessian = surface.hessian() + bend
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        along = null_space(normals / lengths) if len(normals) else np.eye(len(z))
+        self._curvatures, axes = np.linalg.eigh(along.T @ hessian @ along)
+        self._axes = along @ axes
+        self._errors = surface.gradient_root @ self._axes
+
+    def regret(self) -> float:
+        """Return the loss that the gradient's error is expected to cause in a Newton step."""
+        return float(np.sum(self._errors**2 / np.hypot(self._curvatures, self._doubt))) / 2
+
+    def minimum(self) -> tuple[Array, Array, Array]:
+        """Return the minimum, a root of its covariance, and the axes along which it is unknown."""
+        curvatures = np.maximum(self._curvatures - _CURVATURE_MARGIN * self._doubt, self._doubt)
+        z = self._z - self._axes @ (self._gradient @ self._axes / curvatures)
+        flat = self._axes[:, self._curvatures < _CURVED * self._doubt]
+        return z, _MISFIT * (self._errors / curvatures) @ self._axes.T, flat.T
+
+
+def coordinate_errors(root: Array, flat: Array, rows: Array) -> Array:
+    """Return the error of each ``row @ z``, which is inf if it has a part along `flat` axes."""
+    unknown = np.sum((flat @ rows.T) ** 2, axis=0) > _SHARED * np.mean(rows**2, axis=1)
+    return np.where(unknown, np.inf, np.linalg.norm(root @ rows.T, axis=0))
+
+
+def within_radius(solve: Callable[[float], Array], radius: float, curvature: float) -> Array:
+    """Return ``solve(damping)`` for about the least damping at which it is no longer than `radius`.
+
+    The inverse of the length is nearly linear in the damping, so the secant method is quick.
+    `curvature`, the least of the undamped problem, sets its first trial.
+    """
+    damping, step = 0.0, solve(0.0)
+    length = float(np.linalg.norm(step))
+    increase = curvature * (length / radius - 1)
+    for _ in range(_MOST_TRIALS):
+        if length <= _SLACK * radius:
+            return step
+        damping += increase
+        step, before = solve(damping), length
+        length = float(np.linalg.norm(step))
+        progress = 1 / length - 1 / before if length > 0 else 0.0
+        # A step that is pinned to a corner does not shorten at first.
+        secant = (1 / radius - 1 / length) / progress if progress > 0 else np.inf
+        increase *= min(secant, 10.0)
+    return step * min(1.0, radius / length)
+
+
+def newton_step(
+    gradient: Array, curvatures: Array, axes: Array, shape: Array, room: Box, radius: float
+) -> Array:
+    """Minimise a convex quadratic over ``|z| <= radius`` with ``shape @ z`` inside `room`.
+
+    Its Hessian has the eigenvalues `curvatures` and the eigenvectors `axes`.
+    """
+    slopes = axes.T @ gradient
+    unit = np.linalg.norm(shape, axis=1)
+    lower, upper, frame = room.lower / unit, room.upper / unit, shape / unit[:, None]
+
+    def solve(damping: float) -> Array:
+        damped = curvatures + damping
+        step = axes @ (-slopes / damped)
+        move = frame @ step
+        if np.all((lower <= move) & (move <= upper)):
+            return np.asarray(step)
+        inverse = np.linalg.inv(frame)
+        matrix = np.sqrt(damped / damped.max())[:, None] * (axes.T @ inverse)
+        fit = lsq_linear(matrix, matrix @ move, (lower, upper), method="bvls", tol=1e-14)
+        return np.asarray(inverse @ fit.x)
+
+    return within_radius(solve, radius, float(curvatures.min()))

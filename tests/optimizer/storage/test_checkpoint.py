@@ -14,7 +14,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer
-from pcgrad._optimizer.storage import checkpoint
+from pcgrad._optimizer import checkpoint
 
 # Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")

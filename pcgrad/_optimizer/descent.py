@@ -17,17 +17,21 @@ from pcgrad._calibration.running_noise import (
     is_discrete,
 )
 from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
-from pcgrad._optimizer.models.interface import COUPLED_POWER, Advice, Question
-from pcgrad._optimizer.models.limited_outputs import LimitedOutput, lagrangian_noise, penalised
-from pcgrad._optimizer.models.pairs import Pairs, round_off_variance
-from pcgrad._optimizer.models.polynomial import MOST_DIMENSIONS
-from pcgrad._optimizer.models.polynomial_model import PolynomialModel
-from pcgrad._optimizer.models.restricted_model import RestrictedModel
-from pcgrad._optimizer.models.secant_model import SecantModel
+from pcgrad._optimizer.frame import MOST_SHRINK, Frame, Rise
+from pcgrad._optimizer.layout import AMPLE_PAIRS, Layout, plan_round, round_size
+from pcgrad._optimizer.models.constrained import ConstrainedModel
+from pcgrad._optimizer.models.filter import GradientFilter
+from pcgrad._optimizer.models.interface import (
+    COUPLED_POWER,
+    Iterate,
+    Pairs,
+    Proposal,
+    round_off_variance,
+)
+from pcgrad._optimizer.models.outputs import LimitedOutput, lagrangian_noise, penalised
+from pcgrad._optimizer.models.polynomial import PolynomialModel
+from pcgrad._optimizer.models.regression import MOST_DIMENSIONS
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.rounds.frame import MOST_SHRINK, Frame
-from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS, Layout, plan_round, round_size
-from pcgrad._optimizer.rounds.rise import Rise
 from pcgrad._typing import Array
 
 # Rounds in a row that must agree before the run ends as converged.
@@ -35,8 +39,8 @@ PATIENCE = 3
 # The trust radius after a move, as a multiple of that move's length: if it went uphill, if it
 # kept less than a quarter of its promise, and otherwise at least.
 _AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.5
-# Limits on that radius in the frame: for the first move, where the signal is faint, and always.
-_FIRST_RADIUS, _FAINT_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
+# Limits on that radius in the frame: for the first move, where noise hides the signal, and always.
+_FIRST_RADIUS, _UNPROVEN_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
 # On the limit of a noisy output it falls to this as the budget ends. The last rounds then measure
 # that output where the answer lies.
 _LAST_RADIUS = 0.1
@@ -68,7 +72,7 @@ Hindrance: TypeAlias = Literal["budget", "noise", "plateau", "local"]
 class Descent:
     """The state between rounds. Vectors have one entry per free coordinate."""
 
-    model: PolynomialModel | SecantModel
+    model: PolynomialModel | GradientFilter
     frame: Frame
     # The last point that was accepted, and the centre of the next round.
     x: Array
@@ -79,7 +83,7 @@ class Descent:
     length: float = 0.0
     gain: float = 0.0
     # What the model concluded last.
-    advice: Advice | None = None
+    proposal: Proposal | None = None
     rise: Rise = field(default_factory=Rise)
     # The decrease that may remain, as each of the last rounds saw it.
     gaps: list[float] = field(default_factory=lambda: [math.inf] * PATIENCE)
@@ -97,7 +101,7 @@ class Descent:
     @classmethod
     def start(cls, problem: Problem, widths: Array, least: Array) -> Descent:
         """Begin at x0, with probes that move the coordinates by `widths`, never below `least`."""
-        dense = problem.dim <= MOST_DIMENSIONS or problem.restricted
+        dense = problem.dim <= MOST_DIMENSIONS or problem.has_limits
         x, frame = problem.x0, Frame.start(problem, widths, least, dense)
         # Without much noise the probes are far narrower than a sensible first move.
         radius = max(
@@ -109,12 +113,12 @@ class Descent:
     @property
     def outputs(self) -> list[LimitedOutput]:
         """The limited outputs."""
-        return self.model.outputs if isinstance(self.model, RestrictedModel) else []
+        return self.model.outputs if isinstance(self.model, ConstrainedModel) else []
 
     @property
-    def faint(self) -> bool:
+    def below_noise(self) -> bool:
         """Whether the function's change over the pilot's reach is lost in the noise of one pair."""
-        return self.advice is not None and self.advice.faint
+        return self.proposal is not None and self.proposal.below_noise
 
     def copy(self) -> Descent:
         """Return a descent that can go on without changing this one."""
@@ -124,7 +128,7 @@ class Descent:
         self, problem: Problem, limits: Limits, left: int, rng: np.random.Generator
     ) -> Layout:
         """Choose the next round, given the pairs that are `left`."""
-        pairs = round_size(problem, limits, left, self.settled_pairs, self.faint)
+        pairs = round_size(problem, limits, left, self.settled_pairs, self.below_noise)
         plan = plan_round(problem, self.model, self.frame.step, pairs, limits)
         probes = self.model.probes(problem, self.trial, self.frame.shape, plan, rng)
         return Layout(plan, *probes, self.reference.point)
@@ -160,7 +164,7 @@ class Descent:
         known = updated if noise.absent else noise
         coupled = self._coupled_variance(known) if problem.crn else None
         decrease = Decrease.between(at_reference, at_centre, known, coupled, floor)
-        if isinstance(self.model, RestrictedModel):
+        if isinstance(self.model, ConstrainedModel):
             decrease = self._add_outputs(problem, self.model, layout, table, beside, decrease)
         accepted = self._judge(decrease if len(observations) else None)
         if self.reference.gained.sign < 0:
@@ -177,25 +181,25 @@ class Descent:
         )
         self.model.add(pairs, plan, noise, problem.crn)
         # Where constraints hold the minimum, the objective need not rise around it at all.
-        if accepted and not noise.absent and not problem.restricted:
+        if accepted and not noise.absent and not problem.has_limits:
             error = noise.of_mean(len(observations), problem.crn)
-            expected = 0 * self.x if self.advice is None else self.advice.target_gradient
+            expected = 0 * self.x if self.proposal is None else self.proposal.target_gradient
             self.rise = self.rise.updated(pairs, self.frame, expected, error)
 
         if any(output.multiplier and not output.noise.absent for output in self.outputs):
             self.radius = min(self.radius, _LAST_RADIUS + left / total)
-        advice = self._advance(
+        proposal = self._advance(
             problem, noise, floor, pairs, observations if accepted else again, plan.pairs
         )
         joint, tied = lagrangian_noise(noise, self.outputs), are_equal(finite) and not self.outputs
-        idle = joint.absent and (tied or self._is_negligible(problem, advice, floor))
+        idle = joint.absent and (tied or self._is_negligible(problem, proposal, floor))
         self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
         spent = plan.pairs / min(total, AMPLE_PAIRS)
-        factor = self.frame.growth(advice, joint, problem.crn, accepted, worked, spent)
-        factor = factor if advice.under_way else min(factor, self.rise.headroom)
+        factor = self.frame.growth(proposal, joint, problem.crn, accepted, worked, spent)
+        factor = factor if proposal.under_way else min(factor, self.rise.headroom)
         if self.outputs and accepted and not any(output.multiplier for output in self.outputs):
             # The probes must stay wide enough to see a limit coming.
-            factor = max(factor, min(advice.length / self.radius, 1.0) * advice.under_way)
+            factor = max(factor, min(proposal.length / self.radius, 1.0) * proposal.under_way)
         if problem.output_limits.excess(np.array([o.mean * o.unit for o in self.outputs])).any():
             # And beyond a limit, wide enough to see the way back.
             factor = max(factor, 1.0)
@@ -203,7 +207,7 @@ class Descent:
             self.frame.distrust()
             self.rise = self.rise.within(self.frame)
         pooled = self.settled_pairs + plan.pairs
-        self._rescale(self.frame.recalibrate(problem, self.x, advice, factor, pooled))
+        self._rescale(self.frame.recalibrate(problem, self.x, proposal, factor, pooled))
         return noise, observations if accepted else np.empty(0)
 
     def is_exhausted(self, noise: RunningNoise, total: int) -> bool:
@@ -213,12 +217,12 @@ class Descent:
 
     def hindrance(self, improvement: float) -> Hindrance:
         """Return what keeps x from being better, after that `improvement` on x0."""
-        advice = self.advice
-        if advice is None or (advice.under_way and advice.gain > _POLISH * improvement):
+        proposal = self.proposal
+        if proposal is None or (proposal.under_way and proposal.gain > _POLISH * improvement):
             return "budget"
-        if advice.faint and np.isinf(advice.minimum_stderr).all():
+        if proposal.below_noise and np.isinf(proposal.minimum_stderr).all():
             return "plateau"
-        return "noise" if advice.regret > _POLISH * improvement else "local"
+        return "noise" if proposal.regret > _POLISH * improvement else "local"
 
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""
@@ -232,7 +236,7 @@ class Descent:
     def _add_outputs(
         self,
         problem: Problem,
-        model: RestrictedModel,
+        model: ConstrainedModel,
         layout: Layout,
         table: Array,
         beside: Array,
@@ -261,7 +265,7 @@ class Descent:
 
     def _coupled_variance(self, noise: RunningNoise) -> float:
         """Return the variance of a difference over the last move, under common random numbers."""
-        odd = 0.0 if self.advice is None else self.advice.odd_variance
+        odd = 0.0 if self.proposal is None else self.proposal.odd_variance
         return min(4 * odd * (self.length / 2) ** COUPLED_POWER, 2 * noise.variance)
 
     def _judge(self, decrease: Decrease | None) -> bool:
@@ -281,7 +285,7 @@ class Descent:
             self.radius = max(self.radius, _AFTER_SUCCESS * self.length)
         else:
             # Without proof no move goes beyond the probes, but a radius that chance cut recovers.
-            recovered = min(_AFTER_SUCCESS * self.radius, _FAINT_RADIUS) * (decrease.sign == 0)
+            recovered = min(_AFTER_SUCCESS * self.radius, _UNPROVEN_RADIUS) * (decrease.sign == 0)
             self.radius = max(self.radius, min(_AFTER_SUCCESS * self.length, 1), recovered)
         before, self.x = self.reference.point, self.trial
         self.reference = self.reference.updated(self.x, decrease)
@@ -312,8 +316,10 @@ class Descent:
         self.trial = self.x + share * (self.trial - self.x)
         self.length, self.gain = share * self.length, share * self.gain
         self.radius = min(self.radius, self.length or math.inf)
-        if problem.confined:
-            near = problem.domain.nearest(self.trial, self.frame.shape, problem.domain.curves)
+        if problem.has_constraints:
+            near = problem.feasible.nearest(
+                self.trial, self.frame.shape, problem.feasible.nonlinear
+            )
             self.trial = self.x if near is None else near
 
     def _advance(
@@ -324,23 +330,25 @@ class Descent:
         newest: Pairs,
         at_x: Array,
         pairs: int,
-    ) -> Advice:
+    ) -> Proposal:
         """Ask the model for a move after a round of `pairs`, and make that the next trial."""
-        radius = min(self.radius, _FAINT_RADIUS) if self.faint else self.radius
-        question = Question(self.x, self.reference.point, self.frame.shape, radius, noise, floor)
-        advice = self.model.advise(problem, question)
+        radius = min(self.radius, _UNPROVEN_RADIUS) if self.below_noise else self.radius
+        iterate = Iterate(self.x, self.reference.point, self.frame.shape, radius, noise, floor)
+        proposal = self.model.propose(problem, iterate)
         if len(at_x) and not self.outputs:
-            advice = self._or_best_probe(problem, advice, newest, at_x)
-        self.trial, self.length, self.gain = advice.target, advice.length, advice.gain
-        self.advice, self.radius = advice, radius
-        if not (advice.under_way or lagrangian_noise(noise, self.outputs).absent):
+            proposal = self._or_best_probe(problem, proposal, newest, at_x)
+        self.trial, self.length, self.gain = proposal.target, proposal.length, proposal.gain
+        self.proposal, self.radius = proposal, radius
+        if not (proposal.under_way or lagrangian_noise(noise, self.outputs).absent):
             self.settled_pairs += pairs
             self.radius = min(radius, max(1.0, radius / 2))
-        self.gaps = [*self.gaps[1:], _gap(advice, radius)]
-        return advice
+        self.gaps = [*self.gaps[1:], _gap(proposal, radius)]
+        return proposal
 
-    def _or_best_probe(self, problem: Problem, advice: Advice, pairs: Pairs, at_x: Array) -> Advice:
-        """Return `advice`, aimed at the round's best probe if that clearly beats its target.
+    def _or_best_probe(
+        self, problem: Problem, proposal: Proposal, pairs: Pairs, at_x: Array
+    ) -> Proposal:
+        """Return `proposal`, aimed at the round's best probe if that clearly beats its target.
 
         A model sees no way down from a saddle or a plateau, or with few calls for many coordinates.
         """
@@ -348,18 +356,20 @@ class Descent:
         probe = pairs.middle[best] - np.sign(pairs.odd[best]) * pairs.half[best]
         error = math.sqrt(2 * pairs.variance * (1 / pairs.count[best] + 1 / len(at_x)))
         sure = np.median(at_x) - values[best] - OUTLIER * error
-        if sure <= max(advice.gain, 0):
-            return advice
-        if problem.confined and np.any(problem.domain.slacks(probe, problem.domain.curves)[0] < 0):
-            return advice
+        if sure <= max(proposal.gain, 0):
+            return proposal
+        if problem.has_constraints and np.any(
+            problem.feasible.slacks(probe, problem.feasible.nonlinear)[0] < 0
+        ):
+            return proposal
         length = self.frame.length(probe - self.x)
-        return replace(advice, target=problem.box.clip(probe), length=length, gain=float(sure))
+        return replace(proposal, target=problem.box.clip(probe), length=length, gain=float(sure))
 
-    def _is_negligible(self, problem: Problem, advice: Advice, floor: float) -> bool:
+    def _is_negligible(self, problem: Problem, proposal: Proposal, floor: float) -> bool:
         """Return whether a move within the probes' reach is lost in the round-off of f or of x."""
         resolved = _RESOLUTION * np.maximum(np.abs(self.x), problem.step_limits.guesses.min(axis=0))
-        unresolved = bool(np.all(np.abs(advice.target - self.x) <= resolved))
-        return advice.length < 1 and (abs(advice.gain) <= math.sqrt(floor) or unresolved)
+        unresolved = bool(np.all(np.abs(proposal.target - self.x) <= resolved))
+        return proposal.length < 1 and (abs(proposal.gain) <= math.sqrt(floor) or unresolved)
 
     def _rescale(self, growth: float) -> None:
         """Keep the lengths the same in x, after the frame has grown by the factor `growth`."""
@@ -368,15 +378,15 @@ class Descent:
 
 def _new_model(
     problem: Problem, x: Array, frame: Frame, outputs: list[LimitedOutput]
-) -> PolynomialModel | SecantModel:
-    if problem.restricted:
-        return RestrictedModel(outputs=[replace(own, model=PolynomialModel()) for own in outputs])
-    return PolynomialModel() if frame.shape.ndim == 2 else SecantModel.start(x, frame.shape)
+) -> PolynomialModel | GradientFilter:
+    if problem.has_limits:
+        return ConstrainedModel(outputs=[replace(own, model=PolynomialModel()) for own in outputs])
+    return PolynomialModel() if frame.shape.ndim == 2 else GradientFilter.start(x, frame.shape)
 
 
-def _gap(advice: Advice, radius: float) -> float:
+def _gap(proposal: Proposal, radius: float) -> float:
     """Return a cautious estimate of the decrease that remains."""
-    if advice.length > radius / 2:
+    if proposal.length > radius / 2:
         # A move that the radius cut short says nothing of how far the minimum is.
         return math.inf
-    return _MOVES_TO_COME * advice.gain + SIGNIFICANT * advice.regret
+    return _MOVES_TO_COME * proposal.gain + SIGNIFICANT * proposal.regret

@@ -20,26 +20,21 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._files import replace_contents
 from pcgrad._optimizer.comparison import Decrease, Reference
-from pcgrad._optimizer.feasible.constraints import Constraints, Curve
-from pcgrad._optimizer.feasible.space import Space
-from pcgrad._optimizer.forbidden import Forbidden
-from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.models.interface import Advice
-from pcgrad._optimizer.models.limited_outputs import LimitedOutput
-from pcgrad._optimizer.models.pairs import Pairs
-from pcgrad._optimizer.models.polynomial_model import LastFit, PolynomialModel
+from pcgrad._optimizer.coordinates import Coordinates, Warp
+from pcgrad._optimizer.descent import Descent
+from pcgrad._optimizer.feasible import Constraints, Nonlinear
+from pcgrad._optimizer.frame import Frame, Rise
+from pcgrad._optimizer.loop import Forbidden, Run
+from pcgrad._optimizer.models.constrained import ConstrainedModel
+from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
+from pcgrad._optimizer.models.interface import Pairs, Proposal
+from pcgrad._optimizer.models.outputs import LimitedOutput
+from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
-from pcgrad._optimizer.models.restricted_model import RestrictedModel
-from pcgrad._optimizer.models.running_pilot import RunningPilot
-from pcgrad._optimizer.models.secant_model import SecantModel, Slope
 from pcgrad._optimizer.phases import Measure, Rounds, Search
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.rounds.descent import Descent
-from pcgrad._optimizer.rounds.frame import Frame
-from pcgrad._optimizer.rounds.rise import Rise
-from pcgrad._optimizer.start.warp import Warp
-from pcgrad._optimizer.storage import files
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._typing import Array
 
@@ -55,11 +50,14 @@ _CLASSES = {
     for cls in (
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
         *(Search, Rounds, Measure),
-        *(Descent, PolynomialModel, SecantModel, Pairs, Variances, RunningNoise),
+        *(Descent, PolynomialModel, GradientFilter, Pairs, Variances, RunningNoise),
         *(Frame, LastFit, Slope, RunningPilot, Warp, Forbidden, Decrease, Reference, Rise),
-        *(Advice, Constraints, Curve, RestrictedModel, LimitedOutput),
+        *(Proposal, Constraints, Nonlinear, ConstrainedModel, LimitedOutput),
     )
 }
+# Format 2 has these names for a class and a field.
+_STORED_NAMES = {"Nonlinear": "Curve", "nonlinear": "curves"}
+_OWN_NAMES = {stored: own for own, stored in _STORED_NAMES.items()}
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
 # The fields of a run that make up its working state.
 _WORKING = ("phase", "unit", "forbidden", "drew")
@@ -74,7 +72,7 @@ def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> Non
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "problem": numbers.encode(run.space.problem),
+        "problem": numbers.encode(run.coordinates.problem),
         "limits": numbers.encode(run.limits),
         "progress": numbers.encode(run.tally),
         "working": {
@@ -87,7 +85,7 @@ def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> Non
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
     archive = io.BytesIO()
     np.savez(archive, header=text, numbers=np.concatenate(numbers.parts))
-    files.replace_contents(path, archive.getvalue())
+    replace_contents(path, archive.getvalue())
 
 
 def read(path: Path) -> tuple[Run, bool, bool]:
@@ -138,13 +136,13 @@ def _restore(header: dict[str, Any], numbers: Array) -> tuple[Run, bool, bool]:
     problem, limits, tally = (
         _decode(header[n], numbers) for n in ("problem", "limits", "progress")
     )
-    run, working = Run(Space(problem), limits, tally), header["working"]
+    run, working = Run(Coordinates(problem), limits, tally), header["working"]
     if working["revision"] == REVISION:
         state = {name: _decode(working["state"][name], numbers) for name in _WORKING}
         return replace(run, **state), working["asked"], working["stale"]
     if working["revision"] == 1 and (descent := working["state"]["descent"]):
         # That revision kept the result's `jac` in its own state.
-        best = run.space.reduced.x0 if tally.best is None else tally.best.x
+        best = run.coordinates.reduced.x0 if tally.best is None else tally.best.x
         name = (
             "gradient" if np.array_equal(best, _decode(descent["x"], numbers)) else "trial_gradient"
         )
@@ -168,8 +166,9 @@ class _Numbers:
             names = [
                 field.name for field in fields(value) if field.metadata.get("saved", field.init)
             ]
-            parts = {name: self.encode(getattr(value, name)) for name in names}
-            return {"class": type(value).__name__, **parts}
+            parts = {_STORED_NAMES.get(n, n): self.encode(getattr(value, n)) for n in names}
+            kind = type(value).__name__
+            return {"class": _STORED_NAMES.get(kind, kind), **parts}
         if isinstance(value, list):
             return [self.encode(item) for item in value]
         plain = value.item() if isinstance(value, np.generic) else value
@@ -184,8 +183,9 @@ def _decode(node: Any, numbers: Array) -> Any:
     if not isinstance(node, dict):
         return node
     if "class" in node:
-        parts = {name: _decode(part, numbers) for name, part in node.items() if name != "class"}
-        return _CLASSES[node["class"]](**parts)
+        parts = {str(_OWN_NAMES.get(n, n)): _decode(part, numbers) for n, part in node.items()}
+        kind = parts.pop("class")
+        return _CLASSES[_OWN_NAMES.get(kind, kind)](**parts)
     if "float" in node:
         return float(node["float"])
     flat = numbers[node["at"] : node["at"] + math.prod(node["shape"])]

@@ -7,13 +7,11 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._optimizer.models.bfgs import LimitedMemoryHessian
-from pcgrad._optimizer.models.face import Face, multipliers
-from pcgrad._optimizer.models.interface import Question
-from pcgrad._optimizer.models.pairs import Pairs
-from pcgrad._optimizer.models.polynomial_model import PolynomialModel
+from pcgrad._optimizer.models.filter import LimitedMemoryHessian
+from pcgrad._optimizer.models.interface import Iterate, Pairs
+from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.subproblem import Subproblem
-from pcgrad._optimizer.models.trust_region import newton_step
+from pcgrad._optimizer.models.surface import Face, multipliers, newton_step
 from pcgrad._optimizer.problem import Problem
 from tests.support import Z
 
@@ -33,8 +31,8 @@ def fitted(sd, constraints=(), radius=10.0):
     values = quadratic(np.stack([half, -half], axis=1)) + sd * rng.normal(size=(1, 100, 2))
     pairs = Pairs.from_values(origin, 0 * half, half, np.zeros(100, int), values, sd**2 / 2)
     problem = Problem.from_options(origin, *[None] * 5, False, constraints, None, None)
-    question = Question(origin, origin, np.eye(3), radius, RunningNoise.known(sd**2), 1e-30)
-    return problem, question, PolynomialModel([pairs]).fit(problem, question)
+    iterate = Iterate(origin, origin, np.eye(3), radius, RunningNoise.known(sd**2), 1e-30)
+    return problem, iterate, PolynomialModel([pairs]).fit(problem, iterate)
 
 
 def test_the_fit_recovers_a_quadratic_within_its_own_errors():
@@ -55,10 +53,10 @@ def test_the_fit_recovers_a_quadratic_within_its_own_errors():
 )
 @pytest.mark.parametrize("radius", [0.5, 10.0])
 def test_the_subproblem_agrees_with_a_direct_solution(constraints, radius):
-    problem, question, surface = fitted(1e-8, constraints, radius)
+    problem, iterate, surface = fitted(1e-8, constraints, radius)
     within = NonlinearConstraint(lambda z: z @ z, 0, radius**2)
     direct = minimize(quadratic, np.zeros(3), constraints=[*constraints, within], tol=1e-12)
-    found = Subproblem(question, problem.domain, surface, [], NO_LIMITS).solve()
+    found = Subproblem(iterate, problem.feasible, surface, [], NO_LIMITS).solve()
     assert_allclose(found, direct.x, atol=1e-3)
 
 

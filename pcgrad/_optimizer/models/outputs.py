@@ -13,9 +13,14 @@ from scipy.spatial.distance import cdist
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
 from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease
-from pcgrad._optimizer.models.interface import Plan, Question
-from pcgrad._optimizer.models.pairs import Pairs, power_of_two, round_off_variance
-from pcgrad._optimizer.models.polynomial_model import PolynomialModel
+from pcgrad._optimizer.models.interface import (
+    Iterate,
+    Pairs,
+    Plan,
+    power_of_two,
+    round_off_variance,
+)
+from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Surface
 from pcgrad._optimizer.problem import Problem
 from pcgrad._typing import Array, Indices
@@ -109,20 +114,20 @@ class LimitedOutput:
         facts = {"unit": unit, "floor": floor, "low": low, "high": high, "headroom": headroom}
         return replace(self, model=model, measured=measured, noise=noise, **facts)
 
-    def fitted(self, problem: Problem, question: Question) -> tuple[LimitedOutput, Level]:
+    def fitted(self, problem: Problem, iterate: Iterate) -> tuple[LimitedOutput, Level]:
         """Return the output after a fit around the question's centre, and its level."""
         model = copy.copy(self.model)
         own = (
             problem if self._is_coupled(problem.crn) == problem.crn else replace(problem, crn=False)
         )
-        surface = model.fit(own, replace(question, noise=self.noise, floor=self.floor))
+        surface = model.fit(own, replace(iterate, noise=self.noise, floor=self.floor))
         rounds = [part for pairs in model.rounds if len((part := pairs.at_centre()).even)]
         # If every call at a centre has failed, the probes must stand in.
         rounds = rounds or model.rounds
-        centres = np.array([pairs.centre - question.centre for pairs in rounds])
+        centres = np.array([pairs.centre - iterate.centre for pairs in rounds])
         level = Level(
             surface,
-            centres @ np.linalg.inv(question.shape).T,
+            centres @ np.linalg.inv(iterate.shape).T,
             np.array([np.average(pairs.even, weights=pairs.count) for pairs in rounds]),
             np.array([(self.noise.variance + self.floor) / pairs.count.sum() for pairs in rounds]),
         )

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcgrad._calibration.formulas import LEAST_PILOT_PAIRS
+from pcgrad._calibration.formulas import LEAST_PILOT_PAIRS, curvature_weights
 from pcgrad._calibration.running_noise import (
     OUTLIER,
     RunningNoise,
@@ -20,13 +20,20 @@ from pcgrad._calibration.running_noise import (
     clipped_mean_square,
 )
 from pcgrad._calibration.signs import SignBlock, order_at_least, random_signs
-from pcgrad._optimizer.models.bfgs import LimitedMemoryHessian
-from pcgrad._optimizer.models.interface import COUPLED_POWER, Advice, Plan, Question
-from pcgrad._optimizer.models.pairs import Pairs
-from pcgrad._optimizer.models.running_pilot import LEAST_SHARE, RunningPilot
-from pcgrad._optimizer.models.trust_region import within_radius
+from pcgrad._optimizer.models.interface import COUPLED_POWER, Iterate, Pairs, Plan, Proposal
+from pcgrad._optimizer.models.surface import within_radius
 from pcgrad._optimizer.problem import Problem
-from pcgrad._typing import Array, Indices
+from pcgrad._typing import Array, Indices, Mask
+
+# The weight that the averages keep from one round to the next.
+_RETAINED = 0.7
+# The reach is right where the terms' mean square is this many times what noise alone would give.
+_TOLERATED = 3.0
+# The widest even parts may fall short of a parabola by this share, as a cosine's do at a quarter of
+# its period, and by this many standard errors.
+_SHORTFALL, _SHORTFALL_ERRORS = 0.15, 2.0
+# Common random numbers are taken to leave at least this share of the variance.
+LEAST_SHARE = 1e-12
 
 # Secants kept, as is usual for limited-memory BFGS.
 _MEMORY = 12
@@ -51,6 +58,106 @@ _LEAST_CURVATURE = 1e-100
 # not know, make the minimum's error about this many times what the mean suggests.
 _CURVED, _ANISOTROPY = 1.0, 2.4
 
+# Times that a step is solved again with the coordinates held that passed a bound.
+_HOLD_PASSES = 3
+
+
+@dataclass(frozen=True)
+class RunningPilot:
+    """The paper's pilot, repeated in every round and averaged over the recent ones.
+
+    Each pilot direction is probed at the pilot's steps, which gives the third-order term along it.
+    The mean square of those terms bounds the bias of the simultaneous-perturbation gradient.
+    """
+
+    # Weighted sums over the directions: of 1, and of the term's square over its mean under noise
+    # alone.
+    weight: float = 0.0
+    ratio: float = 0.0
+    # That value under noise alone in the last round, at a step of one unit.
+    noise: float = 0.0
+    # The factor by which the reach could grow before the even parts level off, by the last round.
+    even_headroom: float = math.inf
+    # The variance of a pair's odd part at the reach, and that reach in units.
+    odd_variance: float = 0.0
+    reach: float = 0.0
+
+    def updated(
+        self, pairs: Pairs, plan: Plan, unit: Array, lift: float, crn: bool
+    ) -> RunningPilot:
+        """Return the sums after a round whose pilot has its middle `lift` above the centre."""
+        steps = plan.pilot_steps
+        rows = slice(plan.centres, plan.centres + len(steps) * plan.pilot_directions)
+        odd = pairs.odd[rows].reshape(len(steps), -1)
+        reach = float(np.linalg.norm(pairs.half[plan.centres] / unit))
+        variance = (
+            self._coupled_variance(odd, steps, reach, pairs.variance) if crn else pairs.variance
+        )
+        odd = odd[:, np.isfinite(odd).all(axis=0)]
+        if not odd.size:
+            return replace(self, odd_variance=variance, reach=reach)
+        weights = curvature_weights(steps, np.ones(len(steps)))
+        noise = variance * float(weights**2 @ steps ** (COUPLED_POWER * crn))
+        # Outliers must not pass for a bend, so only the median may go far beyond the tolerance.
+        ratios = np.minimum((weights @ odd) ** 2 / noise, OUTLIER**2 * _TOLERATED)
+        ratio = float(
+            max(np.minimum(ratios, _TOLERATED**2).mean(), np.sort(ratios)[(len(ratios) - 1) // 2])
+        )
+        return RunningPilot(
+            _RETAINED * self.weight + odd.shape[1],
+            _RETAINED * self.ratio + ratio * odd.shape[1],
+            noise / reach**6,
+            _even_headroom(pairs, plan, pairs.even[rows].reshape(len(steps), -1) - lift),
+            variance,
+            reach,
+        )
+
+    def headroom(self) -> float:
+        """Return the factor by which the reach could grow; the terms grow with its cube."""
+        if not self.weight:
+            return 1.0
+        surplus = self.ratio / self.weight - 1
+        odd_headroom = ((_TOLERATED - 1) / surplus) ** (1 / 6) if surplus > 0 else math.inf
+        return min(odd_headroom, self.even_headroom)
+
+    def third_order(self) -> float:
+        """Return the root mean square of the third-order term at a step of one unit."""
+        if not self.weight:
+            return 0.0
+        # A surplus that is within chance would narrow the step for nothing.
+        surplus = self.ratio / self.weight - 1 - _SHORTFALL_ERRORS / math.sqrt(self.weight)
+        return math.sqrt(max(surplus, 0.0) * self.noise)
+
+    def _coupled_variance(
+        self, odd: Array, steps: Array, reach: float, even_variance: float
+    ) -> float:
+        """Update the noise that common random numbers leave, from twin directions."""
+        before = self.odd_variance * (reach / self.reach) ** COUPLED_POWER if self.reach else None
+        squares = (odd[:, 1::2] - odd[:, :-1:2]) ** 2 / 2 / steps[:, None] ** COUPLED_POWER
+        squares = squares[np.isfinite(squares)]
+        if not len(squares):
+            return before or even_variance
+        now = max(float(squares.mean()), LEAST_SHARE * even_variance)
+        return now if before is None else _RETAINED * before + (1 - _RETAINED) * now
+
+
+def _even_headroom(pairs: Pairs, plan: Plan, even: Array) -> float:
+    """Compare the even parts, one row per step, with a parabola.
+
+    Near a symmetric minimum the odd parts vanish at any reach, and cannot tell that it is too wide.
+    """
+    centres, even = pairs.even[: plan.centres], even[:, np.isfinite(even).all(axis=0)]
+    centres = centres[np.isfinite(centres)]
+    if not len(centres):
+        return math.inf
+    rises, ratio = even - np.median(centres), plan.pilot_steps[-1] ** -2.0
+    shortfall = float(np.median(ratio * rises[-1] - rises[0]))
+    variance = pairs.variance * ((ratio**2 + 1) / even.shape[1] + (ratio - 1) ** 2 / len(centres))
+    allowed = _SHORTFALL * ratio * abs(np.median(rises[-1])) + _SHORTFALL_ERRORS * math.sqrt(
+        variance
+    )
+    return math.sqrt(allowed / shortfall) if shortfall > 0 else math.inf
+
 
 @dataclass(frozen=True)
 class Slope:
@@ -62,7 +169,7 @@ class Slope:
 
 
 @dataclass
-class SecantModel:
+class GradientFilter:
     """The filter's state, in the coordinates ``x / unit``."""
 
     unit: Array
@@ -76,10 +183,10 @@ class SecantModel:
     moves: list[Array] = field(default_factory=list)
     changes: list[Array] = field(default_factory=list)
     pilot: RunningPilot = field(default_factory=RunningPilot)
-    faint: bool = False
+    below_noise: bool = False
 
     @classmethod
-    def start(cls, x: Array, shape: Array) -> SecantModel:
+    def start(cls, x: Array, shape: Array) -> GradientFilter:
         """Return a filter that knows nothing yet."""
         return cls(shape, Slope(x / shape, np.zeros(len(x)), math.inf))
 
@@ -133,33 +240,31 @@ class SecantModel:
             sure = np.mean(usable.odd**2) - variance
             rise = self.curvature * np.sum((usable.half[0] / self.unit) ** 2) / 2
             signal = sure / plan.step**2 + (rise / plan.step**2) ** 2
-            self.faint = bool(signal < self.pilot.odd_variance) and not noise.absent
+            self.below_noise = bool(signal < self.pilot.odd_variance) and not noise.absent
 
-    def advise(self, problem: Problem, question: Question) -> Advice:
+    def propose(self, problem: Problem, iterate: Iterate) -> Proposal:
         """Return a quasi-Newton step from the centre, within the radius."""
-        hessian, box, centre = self._hessian(), problem.box, question.centre
+        hessian, box, centre = self._hessian(), problem.box, iterate.centre
         gradient = self.estimate.gradient + hessian.times(centre / self.unit - self.estimate.point)
-        reach = float(np.median(question.shape / self.unit))
+        reach = float(np.median(iterate.shape / self.unit))
         lower, upper = (box.lower - centre) / self.unit, (box.upper - centre) / self.unit
         move = within_radius(
             lambda damping: hessian.bounded_step(gradient, damping, lower, upper),
-            question.radius * reach,
+            iterate.radius * reach,
             hessian.base,
         )
         regret = problem.dim * self.estimate.variance / hessian.base / 2
-        starts = (np.array([question.reference, problem.x0]) - centre) / self.unit
+        starts = (np.array([iterate.reference, problem.x0]) - centre) / self.unit
         signal = (
             max(float(np.sum((gradient + hessian.times(z)) ** 2)) for z in starts)
             / hessian.base
             / 2
         )
-        target = box.clip(
-            question.supported(centre + self.unit * move, signal, regret, problem.crn)
-        )
+        target = box.clip(iterate.supported(centre + self.unit * move, signal, regret, problem.crn))
         move = (target - centre) / self.unit
         error, bent = math.sqrt(self.estimate.variance), self.curvature > _CURVED * self._doubt
         minimum = hessian.bounded_step(gradient, 0.0, lower, upper)
-        return Advice(
+        return Proposal(
             target=target,
             length=float(np.linalg.norm(move)) / reach,
             gain=-float(move @ (gradient + hessian.times(move) / 2)),
@@ -172,7 +277,7 @@ class SecantModel:
             headroom=self.pilot.headroom(),
             bias=math.sqrt(problem.dim) * self.pilot.third_order() * reach**3,
             odd_variance=self.pilot.odd_variance,
-            faint=self.faint,
+            below_noise=self.below_noise,
             shape=self.unit * reach,
         )
 
@@ -250,3 +355,41 @@ def _without_levels(pairs: Pairs, plan: Plan) -> Pairs:
     deployed = deployed[np.isfinite(deployed)]
     left = float(np.var(deployed)) if len(deployed) > 1 else pairs.variance
     return replace(pairs, even=even, variance=max(left, LEAST_SHARE * pairs.variance))
+
+
+class LimitedMemoryHessian:
+    """The matrix ``base * I + vectors.T @ diag(signs) @ vectors``, built from secants."""
+
+    def __init__(self, base: float, dim: int, moves: list[Array], changes: list[Array]) -> None:
+        self.base, self._vectors, self._signs = base, np.empty((0, dim)), np.empty(0)
+        for move, change in zip(moves, changes, strict=True):
+            image = self.times(move)
+            if move @ image > 0:
+                added = [change / math.sqrt(move @ change), image / math.sqrt(move @ image)]
+                self._vectors = np.vstack([self._vectors, *added])
+                self._signs = np.append(self._signs, [1.0, -1.0])
+
+    def times(self, move: Array) -> Array:
+        """Return the change of the gradient over `move`."""
+        return self.base * move + (self._signs * (self._vectors @ move)) @ self._vectors
+
+    def bounded_step(self, gradient: Array, damping: float, lower: Array, upper: Array) -> Array:
+        """Return the damped Newton step, holding coordinates at the limits that they would pass."""
+        free = ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
+        move = np.zeros_like(gradient)
+        for _ in range(_HOLD_PASSES):
+            move[free] = 0.0
+            move[free] = -self._solve((gradient + self.times(move))[free], damping, free)
+            inside = (lower <= move) & (move <= upper)
+            if inside.all():
+                break
+            move, free = np.clip(move, lower, upper), free & inside
+        return move
+
+    def _solve(self, right: Array, damping: float, free: Mask) -> Array:
+        """Solve in the `free` coordinates, by the Woodbury identity."""
+        base = self.base + damping
+        vectors = self._vectors[:, free] / math.sqrt(base)
+        inner = np.diag(self._signs) + vectors @ vectors.T
+        weights = np.linalg.lstsq(inner, vectors @ right, rcond=None)[0]
+        return np.asarray((right - weights @ vectors) / base)

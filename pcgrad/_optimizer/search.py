@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections import deque
 from dataclasses import replace
@@ -19,10 +20,10 @@ from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
 from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
+from pcgrad._optimizer.coordinates import Warp, is_unlimited
+from pcgrad._optimizer.layout import AMPLE_PAIRS
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.rounds.layout import AMPLE_PAIRS
-from pcgrad._optimizer.start.first_probes import Start, blind_widths, is_boxed
-from pcgrad._optimizer.start.warp import Warp, find_poles
+from pcgrad._optimizer.start import Start, blind_widths, is_boxed
 from pcgrad._typing import Array, Indices
 
 # The search may take this share of a run's pairs. A run of fewer than the second number has none.
@@ -40,6 +41,15 @@ _CRAMPED = 0.2
 # A start whose bound is this many times nearer than its wider scale may be all but zero. Its size
 # counts as its unit only if steps within that room clearly change the value.
 _NEAR_ZERO = 8.0
+
+# The test calls the function at these shares of the start's distance from the bounds.
+_SHARES = np.array([0.01, 0.1, 0.5, 1.0])
+# These weights give the first of those values, less the parabola through the others.
+_CONTRAST = np.array([1, *-np.linalg.solve(np.vander(_SHARES[1:]).T, np.vander(_SHARES, 3)[0])])
+# That shows a pole from this many standard errors, if it is this share of the others' range too.
+_POLE_ERRORS, _POLE_SHARE = 3.0, 0.5
+# The pole is taken to lie this share of that distance beyond the bound, which can thus be reached.
+_POLE_OFFSET = 0.01
 
 
 def search_pairs(pairs: int) -> int:
@@ -99,8 +109,8 @@ class LiveSearch:
         blocks = [reordered(r.points(k, k + len(order)), order) for r, k, order in self._pieces]
         problem = self._problem
         self.points = problem.box.clip(np.concatenate(blocks))
-        if problem.confined:
-            self.points = problem.domain.admit(self.points, self._origin, np.diag(problem.scale))
+        if problem.has_constraints:
+            self.points = problem.feasible.admit(self.points, self._origin, np.diag(problem.scale))
         # Single precision lets the last digits differ, as they may between processors.
         moves = (self.points - self._origin) / problem.scale
         self.hashes.append(zlib.crc32(moves.astype(np.float32).tobytes()))
@@ -137,8 +147,8 @@ def _measured(
     warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
     inner = warp.apply(problem)
     widths = blind_widths(inner.step_limits)
-    if inner.confined:
-        inner = replace(inner, box=inner.domain.room(inner.x0))
+    if inner.has_constraints:
+        inner = replace(inner, box=inner.feasible.room(inner.x0))
     centre.limits = replace(inner.step_limits, account=account)
     if not len(inner.step_limits.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)
@@ -210,3 +220,54 @@ class _Warped(Request):
 
     def record(self, start: int, values: Array) -> None:
         self._request.record(start, values)
+
+
+def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> Asking[Warp]:
+    """Test the lower bounds together, and the upper ones, with at most `pairs` pairs in all."""
+    known = Warp.of_bounds(problem, origin)
+    unlimited = is_unlimited(problem) & ~known.logs & (not problem.has_constraints)
+    gaps = np.array([problem.box.lower, problem.box.upper]) - origin
+    gaps = np.where(np.isfinite(gaps) & unlimited, gaps, 0)
+    sides = np.flatnonzero(gaps.any(axis=1)).tolist()
+    if not sides or not (repeats := pairs // (2 * len(sides))):
+        return known
+    sd = math.sqrt(max(2 * centre.odd_variance[0], centre.even.variance[0]))
+    # An outlier could pass the test once.
+    for _ in range(2):
+        tests = {side: _Approach(origin, gaps[side], repeats) for side in sides}
+        yield [*tests.values(), *centre.request(0)]
+        sides = [side for side, test in tests.items() if test.shows_pole(sd)]
+        if not sides:
+            break
+    nearness = np.zeros_like(gaps)
+    nearness[sides] = 1 / np.where(gaps, (1 + _POLE_OFFSET) * np.abs(gaps), np.inf)[sides]
+    return Warp(origin, known.below + nearness[0], nearness[1], known.logs)
+
+
+class _Approach(Request):
+    """Repeated calls on the way from the origin to a corner."""
+
+    def __init__(self, origin: Array, gaps: Array, repeats: int) -> None:
+        super().__init__(2 * repeats)
+        self._points = origin + (1 - _SHARES[:, None]) * gaps
+        self._values = np.empty((self.pairs, 2))
+
+    def points(self, start: int, stop: int) -> Array:
+        return np.asarray(self._points[np.arange(2 * start, 2 * stop) % len(_SHARES)])
+
+    def record(self, start: int, values: Array) -> None:
+        self._values[start : start + len(values)] = values[..., 0]
+
+    def shows_pole(self, sd: float) -> bool:
+        """Return whether the value, or its noise, soars near the corner."""
+        values = self._values.reshape(-1, len(_SHARES))
+        values = values[np.isfinite(values).all(axis=1)]
+        if not len(values):
+            return False
+        contrasts, error = values @ _CONTRAST, sd * np.linalg.norm(_CONTRAST)
+        size = math.sqrt(np.mean(contrasts**2))
+        clear = (
+            contrasts.mean() > _POLE_ERRORS * error / math.sqrt(len(values))
+            or size > _POLE_ERRORS * error
+        )
+        return bool(clear and size > _POLE_SHARE * np.ptp(values[:, 1:].mean(axis=0)))

@@ -1,30 +1,32 @@
 """What the rounds start from: how far each coordinate can move before the function visibly bends.
 
-It is read from the calibration core's analyses, whether of the run's own search or of a fitted
-estimator's.
+It is read from the box, from the run's own search, or from a fitted estimator's.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from pcgrad._box import Box
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import FAR
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
+from pcgrad._optimizer.coordinates import Coordinates, Warp
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start.warp import Warp
 from pcgrad._typing import Array
+from pcgrad._warnings import warn
 
 # delta1 over the width that is wanted. It makes up for a usual pilot's factor n1**beta.
 _DELTA1_OVER_WIDTH = 1.55
 # A bend or a change is visible from this many standard errors.
-_VISIBLE = 3.5
+_BEND_ERRORS = 3.5
 # The first probes rise by this many standard deviations of the noise, and at least by this share of
 # the typical bend that the search met.
 _RISE, _LEAST_RISE = 3.0, 0.02
@@ -38,6 +40,10 @@ _BOX_SHARE = 0.45
 # They go this many times beyond a step that showed something, and at most the second number beyond
 # one that did not.
 _BEYOND_SHOWN, _BEYOND_SEARCH = 1.5, 4.0
+
+# A pilot describes the function up to this many times the step at which it saw it bend,
+# but no further than the scale of x0.
+_NEAR = 1.5
 
 
 @dataclass(frozen=True)
@@ -127,7 +133,7 @@ def _first_steps(analysis: Analysis, least_rise: float) -> Array:
     walled = data.centre.random & np.isfinite(analysis.lone_break)
     reach = np.where(walled, top, seen.max_smooth_step)
     widest = np.arange(len(sd)), (data.steps * (data.steps <= reach[:, None])).argmax(axis=1)
-    shown, bend = (bends > _VISIBLE * errors)[widest], bends[widest]
+    shown, bend = (bends > _BEND_ERRORS * errors)[widest], bends[widest]
     # Noise that grows away from the centre is no reason to go further out.
     own = np.minimum(sd[widest], math.sqrt(data.centre.variance[0, 0]) or np.inf)
     rise = np.maximum(_RISE * own, least_rise * np.median(bend[shown]) if shown.any() else 0)
@@ -146,9 +152,47 @@ def _first_steps(analysis: Analysis, least_rise: float) -> Array:
     harmless = short * (short <= _BLIND * data.guesses.min(axis=1, keepdims=True))
     steps = np.maximum(steps, harmless.max(axis=1) * data.centre.random)
     # Probes that show no change at all, as on one tread of a staircase, are of no use.
-    changed = (seen.signal > _VISIBLE) & (seen.signal[:, -1:] > 2 * _VISIBLE) & ~shown[:, None]
+    changed = (
+        (seen.signal > _BEND_ERRORS) & (seen.signal[:, -1:] > 2 * _BEND_ERRORS) & ~shown[:, None]
+    )
     first_change = data.steps[widest[0], changed.argmax(axis=1)] * changed.any(axis=1)
     steps = np.maximum(steps, _BEYOND_SHOWN * first_change)
     if len(steps) <= 2 or sizes.max() > 1:
         return np.asarray(steps)
     return np.exp(pooled_logs(np.log(steps), np.log(blind)))
+
+
+def fitted_start(estimator: Any, problem: Problem) -> Start | None:
+    """Return the start that a pilot near x0 gives, in the free coordinates, if there is one."""
+    if estimator is None:
+        return None
+    _warn_of_differences(estimator.get_params(), problem)
+    free, root = Coordinates(problem).free, math.sqrt(problem.dim)
+    for point, steps, variance, analyses in getattr(estimator, "_pilots", list)():
+        if point.shape != problem.x0.shape:
+            raise ValueError(
+                f"estimator was fitted on {len(point)} coordinates, but x0 has {problem.dim}. Fit "
+                "it at x0, or pass one that is not fitted."
+            )
+        start = Start.measured(
+            Warp.plain(point),
+            steps / root,
+            analyses,
+            RunningNoise.known(variance),
+            problem.outputs > 1,
+        )
+        near = np.abs(point - problem.x0) <= np.minimum(_NEAR * root * start.delta1, problem.scale)
+        if near[free].all():
+            warp = Warp.plain(problem.x0[free])
+            return replace(start, warp=warp, delta1=start.delta1[free], least=start.least[free])
+    return None
+
+
+def _warn_of_differences(params: dict[str, Any], problem: Problem) -> None:
+    box = Box.from_bounds(params.get("bounds"), problem.dim)
+    lacking = {
+        "bounds": np.any((box.lower > problem.box.lower) | (box.upper < problem.box.upper)),
+        "crn": params.get("crn") and not problem.crn,
+    }
+    if names := " and ".join(name for name, lacks in lacking.items() if lacks):
+        warn(f"The run does not take over the estimator's {names}. Pass {names} to the run too.")

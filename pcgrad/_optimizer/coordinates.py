@@ -1,8 +1,11 @@
-"""The coordinates that a run moves. Equal bounds fix others, and linear equalities imply them."""
+"""The coordinates that a run moves.
+
+Equal bounds fix some, and linear equalities imply others. A `Warp` may take logarithms of the rest.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +13,9 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box
-from pcgrad._optimizer.feasible.constraints import Constraints, Curve
+from pcgrad._optimizer.feasible import Constraints, Nonlinear
 from pcgrad._optimizer.problem import Problem
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 from pcgrad._warnings import warn
 
 # What is left of an equality after an elimination is round-off below this share of what it was.
@@ -20,8 +23,15 @@ _CANCELLED = 1e-10
 # Nonlinear constraints are approached from this many random points, if x0 leads nowhere.
 _RESTARTS = 100
 
+# A probe multiplies the distance to the pole by at most the exponential of this.
+_WIDEST = 1.5
+# Positive bounds with this ratio or more are meant as a range of magnitudes.
+_DECADES = 1000.0
+# Beyond this the exponential would overflow.
+_LARGEST = 300.0
 
-class Space:
+
+class Coordinates:
     """A problem, and the `reduced` one in its `free` coordinates.
 
     The `implied` coordinates are ``offsets + slopes @ x[free]``.
@@ -87,35 +97,38 @@ class Space:
         return Constraints(
             rows[kept],
             Box(limits.lower - shift, limits.upper - shift).part(kept),
-            [replace(curve, fun=partial(self._curve_at, curve)) for curve in given.curves],
+            [
+                replace(constraint, fun=partial(self._nonlinear_at, constraint))
+                for constraint in given.nonlinear
+            ],
         )
 
-    def _curve_at(self, curve: Curve, reduced: Array) -> Any:
-        return curve(self.points(reduced))
+    def _nonlinear_at(self, constraint: Nonlinear, reduced: Array) -> Any:
+        return constraint(self.points(reduced))
 
 
 def with_feasible_start(problem: Problem) -> Problem:
     """Return the problem with x0 moved to a feasible point nearby, or raise if none is found."""
-    if not problem.confined:
+    if not problem.has_constraints:
         return problem
     # Left to itself, an equality would be met by moving its implied coordinate alone.
-    start = problem.domain.project(problem.x0, np.diag(problem.scale), [])
-    space = Space(problem if start is None else replace(problem, x0=start))
-    domain, x = space.reduced.domain, space.reduced.x0
-    shape, rng = np.diag(domain.scale), np.random.default_rng(0)
-    found = domain.nearest(x, shape, [])
+    start = problem.feasible.project(problem.x0, np.diag(problem.scale), [])
+    coordinates = Coordinates(problem if start is None else replace(problem, x0=start))
+    feasible, x = coordinates.reduced.feasible, coordinates.reduced.x0
+    shape, rng = np.diag(feasible.scale), np.random.default_rng(0)
+    found = feasible.nearest(x, shape, [])
     cause = "The bounds, linear constraints and whole numbers leave no point at all"
-    if found is not None and domain.curves:
-        spreads = np.geomspace(0.01, 10, _RESTARTS)[:, None] * domain.scale
-        starts = [x, *domain.box.clip(x + spreads * rng.standard_normal(spreads.shape))]
-        tries = (domain.nearest(own, shape, domain.curves) for own in starts)
+    if found is not None and feasible.nonlinear:
+        spreads = np.geomspace(0.01, 10, _RESTARTS)[:, None] * feasible.scale
+        starts = [x, *feasible.box.clip(x + spreads * rng.standard_normal(spreads.shape))]
+        tries = (feasible.nearest(own, shape, feasible.nonlinear) for own in starts)
         found = next((point for point in tries if point is not None), None)
         cause = "No point that meets the nonlinear constraints was found near x0"
     if found is None:
         raise ValueError(
             f"{cause}, so the problem is infeasible. Relax the constraints, or move x0."
         )
-    x0 = space.points(found)
+    x0 = coordinates.points(found)
     if np.any(np.abs(x0 - problem.x0) > _CANCELLED * problem.scale):
         warn("x0 is not feasible, and is moved to a point nearby that is.", OptimizeWarning)
     return replace(problem, x0=x0)
@@ -158,3 +171,81 @@ def _eliminate(problem: Problem) -> tuple[list[int], Array]:
         solved[:, pivot] = 0
         implied, solved = [*implied, pivot], np.vstack([solved, terms])
     return implied, solved
+
+
+@dataclass(frozen=True)
+class Warp:
+    """The map ``u = 1 + log(1 + below * d) - log(1 - above * d)``, where ``d = x - origin``.
+
+    `below` and `above` are the inverse distances of the poles, or 0. Without either, u is x. The
+    origin has u = 1, since the size of a coordinate is the first guess at its scale. In the `logs`,
+    the pole is at exactly zero.
+
+    No polynomial fits a function with a pole at a bound, but in the logarithm it is tame.
+    """
+
+    origin: Array
+    below: Array
+    above: Array
+    logs: Mask
+
+    @classmethod
+    def plain(cls, origin: Array) -> Warp:
+        """Return the map that changes nothing."""
+        return cls(origin, 0 * origin, 0 * origin, np.zeros(len(origin), dtype=bool))
+
+    @classmethod
+    def of_bounds(cls, problem: Problem, origin: Array) -> Warp:
+        """Return the map that takes the logarithm where positive bounds span decades."""
+        lower, upper = problem.box.lower, problem.box.upper
+        logs = (lower > 0) & (upper >= _DECADES * lower) & np.isfinite(upper) & ~problem.whole
+        logs &= is_unlimited(problem) & (problem.x_scale is None and problem.constraints is None)
+        return cls(origin, logs / np.where(logs, origin, 1), 0 * origin, logs)
+
+    def to_x(self, u: Array) -> Array:
+        """Return the points that have the coordinates `u`."""
+        bent = np.flatnonzero(self.below + self.above)
+        if not len(bent):
+            return u
+        x, logs = u.copy(), np.clip(u[..., bent] - 1, -_LARGEST, _LARGEST)
+        moves = np.expm1(logs) / (self.below[bent] + self.above[bent] * np.exp(logs))
+        origin = self.origin[bent]
+        x[..., bent] = np.where(self.logs[bent], origin * np.exp(logs), origin + moves)
+        return x
+
+    def derivative(self, x: Array) -> Array:
+        """Return du / dx."""
+        below, above = self._distances(x)
+        slopes = self.below / below + self.above / above
+        return np.where(self.below + self.above > 0, slopes, 1.0)
+
+    def apply(self, problem: Problem) -> Problem:
+        """Return the problem in the coordinates u, starting from the origin."""
+        if self.origin is problem.x0 and not np.any(self.below + self.above):
+            return problem
+        bent, slopes = self.below + self.above > 0, self.derivative(self.origin)
+        x_scale = problem.x_scale
+        if x_scale is not None:
+            x_scale = np.where(bent, np.minimum(x_scale * slopes, 1), x_scale)
+        return replace(
+            problem,
+            x0=self._to_u(self.origin),
+            box=Box(self._to_u(problem.box.lower), self._to_u(problem.box.upper)),
+            x_scale=x_scale,
+            max_step=np.where(bent & ~self.logs, _WIDEST, problem.max_step),
+        )
+
+    def _to_u(self, x: Array) -> Array:
+        below, above = self._distances(x)
+        return np.where(self.below + self.above > 0, 1 + np.log(below) - np.log(above), x)
+
+    def _distances(self, x: Array) -> tuple[Array, Array]:
+        """Return those from x to the two poles, in units of the origin's; 1 where there is none."""
+        moves = x - self.origin
+        with np.errstate(invalid="ignore"):
+            ends = 1 + np.nan_to_num([self.below * moves, -self.above * moves], posinf=np.inf)
+            return np.where(self.logs, self.below * x, ends[0]), ends[1]
+
+
+def is_unlimited(problem: Problem) -> Mask:
+    return np.asarray((problem.min_step == 0) & np.isinf(problem.max_step))

@@ -9,9 +9,9 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.signs import order_at_least
+from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import Plan
-from pcgrad._optimizer.models.polynomial_model import PolynomialModel
-from pcgrad._optimizer.models.secant_model import SecantModel
+from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._typing import Array, Indices
 
@@ -26,8 +26,8 @@ _LEAST_ROUNDS = 12
 _SMALL_PAIRS = 6
 # The last round may have only this many.
 LEAST_PAIRS = 4
-# Under a faint signal a round takes at least this share, since smaller ones would only wander.
-_FAINT_SHARE = 1 / 40
+# Below the noise a round takes at least this share, since smaller ones would only wander.
+_BLIND_SHARE = 1 / 40
 # Once noise limits the progress, each round adds the first share to the pairs spent in that state,
 # up to so many pairs, and then the second share, with which 40 rounds still hold nine tenths.
 _EARLY_GROWTH, _EARLY_PAIRS, _LATE_GROWTH = 0.15, 128, 0.06
@@ -94,14 +94,14 @@ class Layout:
         return np.argsort(times, kind="stable")
 
 
-def round_size(problem: Problem, limits: Limits, left: int, settled: int, faint: bool) -> int:
+def round_size(problem: Problem, limits: Limits, left: int, settled: int, below_noise: bool) -> int:
     """Return the pairs of the next round, from those `left` and those spent while `settled`."""
     total, whole = limits.maxfev // 2, limits.whole_pairs
     usual = max(_USUAL_PAIRS, math.ceil(_PER_BLOCK * order_at_least(problem.dim + 1)))
     grown = max(min(_EARLY_GROWTH * settled, _EARLY_PAIRS), _LATE_GROWTH * settled)
     pairs = max(min(usual, total // _LEAST_ROUNDS), _SMALL_PAIRS, int(grown))
-    if faint:
-        pairs = max(pairs, int(_FAINT_SHARE * min(total, AMPLE_PAIRS)))
+    if below_noise:
+        pairs = max(pairs, int(_BLIND_SHARE * min(total, AMPLE_PAIRS)))
     pairs = max(round(pairs / whole) * whole, least_round(limits))
     pairs = left if left < pairs + max(LEAST_PAIRS, pairs // 4) else pairs
     return max(min(pairs, problem.batch_pairs) // whole * whole, least_round(limits))
@@ -113,7 +113,11 @@ def least_round(limits: Limits) -> int:
 
 
 def plan_round(
-    problem: Problem, model: PolynomialModel | SecantModel, step: float, pairs: int, limits: Limits
+    problem: Problem,
+    model: PolynomialModel | GradientFilter,
+    step: float,
+    pairs: int,
+    limits: Limits,
 ) -> Plan:
     """Divide at most `pairs` among the centre, the pilot and the deployment."""
     total = limits.maxfev // 2

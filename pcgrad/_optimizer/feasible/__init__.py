@@ -1,1 +1,0 @@
-"""Where the function may be called: constraints, whole numbers, and the nearest such point."""

@@ -1,1 +1,0 @@
-"""The iteration: lay out a round of probes, judge the trial point, and resize the probes."""

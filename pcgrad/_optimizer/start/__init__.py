@@ -1,1 +1,0 @@
-"""Before the rounds: the search for scales and poles, which sets the first probes."""

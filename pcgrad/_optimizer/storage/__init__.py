@@ -1,1 +1,0 @@
-"""Checkpoints: their encoding, and the migration of those from earlier releases."""
