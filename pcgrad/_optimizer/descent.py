@@ -215,14 +215,17 @@ class Descent:
         needed = min(_TIES_SHARE * total, _MOST_TIES) if noise.discrete else 0
         return len(self.idle_pairs) >= PATIENCE and sum(self.idle_pairs) >= needed
 
-    def hindrance(self, improvement: float) -> Hindrance:
+    def hindrance(self, improvement: float, noise: RunningNoise) -> Hindrance:
         """Return what keeps x from being better, after that `improvement` on x0."""
         proposal = self.proposal
         if proposal is None or (proposal.under_way and proposal.gain > _POLISH * improvement):
             return "budget"
         if proposal.below_noise and np.isinf(proposal.minimum_stderr).all():
             return "plateau"
-        return "noise" if proposal.regret > _POLISH * improvement else "local"
+        if proposal.regret <= _POLISH * improvement:
+            return "local"
+        # A doubt above the noise of one call comes from too few calls.
+        return "budget" if proposal.regret**2 > 2 * noise.variance else "noise"
 
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""

@@ -225,9 +225,8 @@ class Run:
         if self.tally.finished:
             status, success, message = ENDINGS[self.tally.ending]
             if self.tally.ending == Ending.BUDGET and isinstance(rounds, Rounds):
-                message += HINDRANCES[
-                    rounds.descent.hindrance(self.tally.improvement[0] / (self.unit or 1.0))
-                ]
+                gained = self.tally.improvement[0] / (self.unit or 1.0)
+                message += HINDRANCES[rounds.descent.hindrance(gained, rounds.noise)]
             return status, success, message
         if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
             return RUNNING

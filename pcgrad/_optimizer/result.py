@@ -40,7 +40,7 @@ ENDINGS: dict[str | None, Status] = {
 }
 # What held a run back that has spent its budget.
 HINDRANCES = {
-    "budget": " x was still improving, so a larger maxfev should give a better one.",
+    "budget": " The calls ran out before x had settled, so a larger maxfev should improve it.",
     "noise": " Noise hides any further gain nearby: use crn=True, or a much larger maxfev.",
     "plateau": (
         " func changes less than its noise around x, as on a plateau: try another x0, narrower "

@@ -115,7 +115,7 @@ class LimitedOutput:
         return replace(self, model=model, measured=measured, noise=noise, **facts)
 
     def fitted(self, problem: Problem, iterate: Iterate) -> tuple[LimitedOutput, Level]:
-        """Return the output after a fit around the question's centre, and its level."""
+        """Return the output after a fit around the iterate's centre, and its level."""
         model = copy.copy(self.model)
         own = (
             problem if self._is_coupled(problem.crn) == problem.crn else replace(problem, crn=False)

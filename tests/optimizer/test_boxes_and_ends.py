@@ -1,0 +1,120 @@
+"""The box gives the scale, awkward starts are left, and a run says truly why it ended."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
+
+from pcgrad import PCSPSA, PCSPSAOptimizer
+from tests.optimizer.test_accuracy import minimise, sphere
+
+
+def first_round(x0, **options):
+    optimizer, rng = PCSPSAOptimizer(x0, random_state=0, **options), np.random.default_rng(0)
+    optimizer.tell(rng.normal(size=len(optimizer.ask())))
+    return optimizer.ask()
+
+
+@pytest.mark.parametrize("x0", [[0.5, 0.5], [30.0, 60.0]])
+def test_the_first_probes_span_a_good_share_of_the_box(x0):
+    assert np.ptp(first_round(x0, bounds=(0, 100), maxfev=200), axis=0).min() > 20
+
+
+def test_a_small_budget_still_buys_a_dozen_moves():
+    assert minimise(sphere, np.ones(3), 200, bounds=(-2, 3)).nit >= 12
+
+
+def decades(x):
+    return np.tanh(sphere(np.log10(x) - [-3, -4]) / 8)
+
+
+def test_bounds_that_span_decades_are_searched_in_logarithms():
+    result = minimise(decades, [0.1, 0.01], 300, sd=0.02, bounds=(1e-7, 1))
+    assert_allclose(np.log10(result.x), [-3, -4], atol=0.2)
+    assert np.all(np.abs(result.x - [1e-3, 1e-4]) < 4 * result.x_stderr)
+
+
+@pytest.mark.parametrize(
+    "option", [{"x_scale": 0.1}, {"constraints": LinearConstraint([1, 1], 0, 1)}]
+)
+def test_x_scale_or_constraints_keep_them_linear(option):
+    result = minimise(lambda x: sphere(x - 0.3), [0.1, 0.1], 300, 1e-3, bounds=(1e-7, 1), **option)
+    assert_allclose(result.x, 0.3, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("mean", "dim"),
+    [
+        (lambda x: (x[..., 0] * x[..., 1] - 1) ** 2 + 0.1 * (x[..., 0] - x[..., 1]) ** 2, 2),
+        (lambda x: np.sum(np.cos(x) + 1, axis=-1), 5),
+    ],
+    ids=["saddle", "maximum"],
+)
+def test_a_start_without_a_slope_is_left(mean, dim):
+    assert max(mean(minimise(mean, np.zeros(dim), 600, 0.05, s).x) for s in range(3)) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_failed_leap_does_not_stall_a_noiseless_run(seed):
+    def bowl(x):
+        return np.sum(np.cosh(x - 301) - 1, axis=-1) + (x[..., 0] - x[..., 1]) ** 2
+
+    with np.errstate(over="ignore"):
+        assert minimise(bowl, [299.7, 300.4, 299.2], 1000, sd=0, seed=seed).fun < 1e-6
+
+
+def test_fun_is_not_clipped_when_the_values_grow_by_many_decades():
+    data = np.random.default_rng(0).normal(2, 1, 100)
+
+    def likelihood(x):
+        return -np.exp(-np.sum((data - x[0]) ** 2) / 2)
+
+    result = PCSPSA(likelihood, [0.0], random_state=0)
+    assert result.x[0] == pytest.approx(data.mean(), abs=0.01)
+    assert result.fun == pytest.approx(likelihood(result.x), rel=1e-6, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore:func gave 100000")
+def test_a_rare_and_fixed_loss_is_part_of_the_mean():
+    def cost(x, rng):
+        struck = rng.random(len(x)) < 0.02 * np.exp(x[:, 0])
+        return np.where(struck, 1e5, (x[:, 0] - 2) ** 2 + 0.1 * rng.normal(size=len(x)))
+
+    result = PCSPSA(cost, [0.0], bounds=(-3, 3), maxfev=3000, vectorized=True, random_state=0)
+    assert result.x[0] <= 0
+
+
+def test_a_function_that_draws_is_never_called_noiseless():
+    def cost(x, rng):
+        return sphere(x - 2) + (rng.random(len(x)) < 1e-6)
+
+    result = PCSPSA(cost, [0.0], maxfev=600, vectorized=True, random_state=0)
+    assert (result.status, result.nfev) == (1, 600)
+
+
+def test_a_ridge_has_no_finite_error():
+    result = minimise(lambda x: (x[:, 0] + x[:, 1] - 1) ** 2 + x[:, 2] ** 2, [0, 0, 1], 1000)
+    assert np.isinf(result.x_stderr).tolist() == [True, True, False]
+
+
+def test_an_output_that_is_flat_beyond_its_limit_is_brought_back():
+    def day(x, rng):
+        staff = np.array([x[0], x.sum(), x[1]])
+        return x.sum(), *rng.binomial(100, 1 - np.exp(np.minimum([5, 26, 6] - staff, 0) / 2)) / 100
+
+    options = {"integrality": True, "output_bounds": [(0.8, None)] * 3, "bounds": (0, 30)}
+    ends = [PCSPSA(day, [6, 7], maxfev=160, random_state=s, **options).x.sum() for s in range(3)]
+    assert 30 <= np.median(ends) <= 40
+
+
+@pytest.mark.parametrize(
+    ("mean", "x0", "maxfev", "sd", "said"),
+    [
+        (sphere, np.linspace(1, 9, 15), 40, 0.01, "ran out"),
+        (lambda x: np.sqrt(1 + sphere(x)), [1.0, 1.0], 200, 2.0, "Noise hides"),
+        (lambda x: 0 * sphere(x), [1.0, 1.0], 200, 1.0, "plateau"),
+        (sphere, [5.0, 5.0], 600, 0.01, "may be a local one"),
+    ],
+)
+def test_the_message_says_what_held_the_run_back(mean, x0, maxfev, sd, said):
+    assert said in minimise(mean, x0, maxfev, sd, bounds=(-10, 10)).message
