@@ -7,9 +7,11 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 if sys.platform == "win32":
     import msvcrt
@@ -19,26 +21,42 @@ else:
 # A virus scanner or a reader may hold a file for a moment, as on Windows. These waits, in seconds,
 # outlast that.
 _WAITS = (0.01, 0.05, 0.25, 1.0, 2.0)
-# The system's locks belong to a whole process, so its threads keep a list of their own.
-_held: dict[Path, object] = {}
+# The open lock files. A forked worker closes them, or it would hold the lock of a killed run.
+_held: set[int] = set()
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Hold the lock on `path`, or raise. The system releases it if this process is killed."""
-    token, lock = object(), path.with_name(f".{path.name}.lock")
-    if _held.setdefault(path, token) is not token:
-        raise _in_use(path)
-    descriptor = None
+    lock = path.with_name(f".{path.name}.lock")
+    if (descriptor := _acquire(lock, path)) is None:
+        yield
+        return
+    _held.add(descriptor)
     try:
-        descriptor = _acquire(lock, path)
         yield
     finally:
-        if descriptor is not None:
+        _held.discard(descriptor)
+        # Windows removes no open file. Elsewhere it must go while it is still locked.
+        steps: list[Callable[[], None]] = [lock.unlink, partial(os.close, descriptor)]
+        for step in reversed(steps) if sys.platform == "win32" else steps:
             with suppress(OSError):
-                lock.unlink()
-            os.close(descriptor)
-        del _held[path]
+                step()
+
+
+@contextmanager
+def exclusive(file: BinaryIO) -> Iterator[None]:
+    """Wait until no other run writes to `file`, on systems that have such locks."""
+    if sys.platform == "win32":
+        yield
+        return
+    with suppress(OSError):
+        fcntl.flock(file, fcntl.LOCK_EX)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def replace_contents(path: Path, data: bytes) -> None:
@@ -66,13 +84,15 @@ def _acquire(lock: Path, path: Path) -> int | None:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError:
-            return None
+            if not os.access(lock, os.R_OK):
+                return None
+            # It is another user's.
+            descriptor = os.open(lock, os.O_RDONLY)
         try:
             if sys.platform == "win32":
                 msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
             else:
-                # Unlike flock, this is not inherited by forked workers that outlive the run.
-                fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             # Any other error comes from a file system without locks.
             if error.errno in (errno.EACCES, errno.EAGAIN):
@@ -90,3 +110,12 @@ def _in_use(path: Path) -> RuntimeError:
         f"The checkpoint {str(path)!r} is in use by another run or process. Wait for that to end, "
         "or choose another path."
     )
+
+
+def _close_held() -> None:
+    while _held:
+        os.close(_held.pop())
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_close_held)

@@ -97,10 +97,11 @@ def labels_of(value: object) -> tuple[Any, ...] | None:
 
 
 def require_order(labels: tuple[Any, ...] | None, **others: object) -> None:
-    """Raise if one of `others` has the `labels` of the coordinates, but in another order."""
+    """Raise if one of `others` has some `labels` of the coordinates, but not all in that order."""
     for name, value in others.items():
-        for own in (tuple(axis) for axis in getattr(value, "axes", ())):
-            if labels is not None and own != labels and set(own) == set(labels):
+        axes = [tuple(axis) for axis in getattr(value, "axes", ())]
+        for own in axes if labels is not None and labels not in axes else ():
+            if len(own) == len(labels or ()) and set(own) & set(labels or ()):
                 raise ValueError(
                     f"{name} has the coordinates in the order {own}, and not {labels}. Reindex it."
                 )

@@ -15,7 +15,6 @@ from pcgrad._calibration.calibrator import LEAST_PAIRS
 from pcgrad._calibration.signs import random_signs
 from pcgrad._check.claim import Claim, Tolerance
 from pcgrad._check.result import GradientCheck
-from pcgrad._evaluation.journal import seeded_journal
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._gradient.estimators import PCGradientEstimator
 from pcgrad._gradient.result import Points
@@ -86,7 +85,7 @@ def check_gradient(
         The noisy function, as for `PCGradientEstimator`.
     grad : array_like of shape (p,) or (k, p), or callable
         The gradient of the mean, or ``grad(x, *args)`` that returns it without noise. With k
-        outputs it has a row for each, in their order, and each row is held to the tolerance.
+        outputs it has a row for each, by name or in their order, and each is held to the tolerance.
     x : float or array_like of shape (p,)
     rtol, atol : float, default 1e-2 and 0
         The tolerances. A gradient that is truly zero needs `atol`.
@@ -122,8 +121,7 @@ def check_gradient(
     scale = (
         np.ones(len(point)) if x_scale is None else per_coordinate("x_scale", x_scale, len(point))
     )
-    bounds, entropy = reusable(bounds), seeded_journal(journal, random_state)[1]
-    signs = _draw_signs(n_directions, len(point), budget, np.random.default_rng(entropy))
+    bounds = reusable(bounds)
     params = PCGradientEstimator(
         func,
         bounds=bounds,
@@ -136,7 +134,7 @@ def check_gradient(
         n_jobs=n_jobs,
         on_error=on_error,
         journal=journal,
-        random_state=entropy,
+        random_state=random_state,
         verbose=verbose,
     ).get_params(deep=False)
     free = Box.from_bounds(bounds, len(point)).width > 0
@@ -144,10 +142,12 @@ def check_gradient(
         raise ValueError("bounds fix every coordinate, which leaves nothing to check. Widen them.")
     points = Points(point[None, :], point.shape, labels_of(x))
     gradient, names = _read_gradient(grad, points, args, tolerance)
-    claim = Claim(gradient, scale, signs, free)
-    looks, outputs = _look_budgets(budget, claim.claimed.shape[1]), range(len(gradient))
     fixed = f"grad has {len(gradient)} row(s), and needs one for each output."
     nfev, earlier = 0, Earlier(outputs=Outputs(len(gradient), names, fixed))
+    params["random_state"] = entropy = Estimation(params, points, earlier).entropy
+    signs = _draw_signs(n_directions, len(point), budget, np.random.default_rng(entropy))
+    claim = Claim(gradient, scale, signs, free)
+    looks, outputs = _look_budgets(budget, claim.claimed.shape[1]), range(len(gradient))
     for number, calls in enumerate(looks):
         earlier.use = number
         estimation = Estimation(params | {"budget": calls}, points, earlier, claim.plan)
@@ -208,6 +208,8 @@ def _read_gradient(
         require_order(points.names, grad=given)
         names = tuple(map(str, given)) if isinstance(given, Mapping) else None
         rows = np.atleast_1d(as_real_array("grad", [*given.values()] if names else given))
+        if hasattr(given, "columns") and all(isinstance(name, str) for name in given.index):
+            names = tuple(given.index)
         if rows.shape[-1:] != point.shape or rows.ndim > 2:
             raise ValueError(
                 f"grad must have the shape of x, {point.shape}, or such a row for each output; "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -12,7 +13,8 @@ import numpy as np
 from tqdm import tqdm
 
 from pcgrad._evaluation.function import Chunk, Outcome, UserFunction
-from pcgrad._evaluation.journal import Journal, Ledger
+from pcgrad._evaluation.journal import Ledger, Stored
+from pcgrad._evaluation.outputs import NO_VALUE
 from pcgrad._evaluation.replay import Draw, ReplayDetector
 from pcgrad._evaluation.streams import Seeds, draw_seeds, seed_text
 from pcgrad._evaluation.workers import Workers
@@ -22,6 +24,8 @@ from pcgrad._typing import Array, Indices
 _TASK_SECONDS = 0.2
 # A journal hears of a task when it ends, so with one a task is only this long.
 _JOURNALLED_SECONDS = 0.005
+# With a journal, the time of a slow call fades by this factor with each quicker task.
+_SLOW_MEMORY = 0.9
 # A vectorized function with an rng gets one stream per call, so its calls must not depend on
 # n_jobs. A batch of m rows is cut in about sqrt(m / 64): halves from 256 rows, 32 parts from 65536.
 _VECTOR_ROWS = 64
@@ -168,9 +172,7 @@ class Evaluator:
     function : UserFunction
     n_jobs : int or None
     progress : Progress or None
-    journal : Journal or None
-    run : object
-        All that sets this run's calls apart from the journal's others, beside the function's args.
+    ledger : Ledger or None
     noisy : bool or None
         Whether an earlier run found that repeated calls differ.
     batch_size : int
@@ -183,25 +185,30 @@ class Evaluator:
         n_jobs: int | None = None,
         progress: Progress | None = None,
         *,
-        journal: Journal | None = None,
-        run: object = None,
+        ledger: Ledger | None = None,
         noisy: bool | None = None,
         batch_size: int = 1,
     ) -> None:
         self.function, self._workers = function, Workers(n_jobs)
         self._progress = progress or Progress(False, None, "")
-        self._journal, self._run, self._batch_size = journal, run, batch_size
-        self._ledger: Ledger | None = None
+        self._ledger, self._batch_size = ledger, batch_size
         self._stack, self._replay = ExitStack(), ReplayDetector(noisy)
-        # The time of a call in the latest task, once there has been one.
+        # The time of a call, once one has worked.
         self._seconds = 0.0
         # The latest exception that was turned into NaN.
         self.last_error: BaseException | None = None
+        # The failed calls by the type of their exception, or by "", and an example of each type.
+        self._failures, self._examples = Counter[str](), dict[str, str]()
+
+    @property
+    def cause(self) -> str:
+        """What func did in most of the calls that have failed, as the verb of a sentence."""
+        kind = max(self._failures, key=self._failures.__getitem__, default="")
+        return f"raised {self._examples[kind]}" if kind else NO_VALUE
 
     def __enter__(self) -> Evaluator:
-        if self._journal is not None:
-            opened = self._journal.opened(self._run, self.function.skips_errors)
-            self._ledger = self._stack.enter_context(opened)
+        if self._ledger is not None:
+            self._file = self._stack.enter_context(self._ledger.journal.appending())
         self._stack.callback(self._workers.close)
         return self
 
@@ -214,8 +221,8 @@ class Evaluator:
         blocks = function.vectorized and function.takes_rng
         whole = [(np.arange(len(batch.points)), None)]
         tasks = [_Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
-        if self._ledger is not None and self._ledger.has_calls:
-            tasks = [left for task in tasks if len((left := self._recall(batch, task)).rows)]
+        if self._ledger is not None and self._ledger.may_recall:
+            tasks = self._recall(batch, tasks)
         try:
             if workers < 2:
                 self._run_here(batch, tasks)
@@ -278,7 +285,10 @@ class Evaluator:
 
         def take(number: int, outcome: Outcome, draws: list[Draw]) -> None:
             task, chunk = tasks[number], chunks[number]
-            self._seconds = (outcome.times[-1] - outcome.times[0]) / len(task.rows)
+            if np.isfinite(outcome.table()).any():
+                # Quick calls must not put slow ones in groups, which a journal hears of late.
+                kept = _SLOW_MEMORY * self._seconds * (self._ledger is not None)
+                self._seconds = max((outcome.times[-1] - outcome.times[0]) / len(task.rows), kept)
             for call in range(len(outcome.values)):
                 self._report(batch, task, outcome, call)
             self._store(batch, task, outcome)
@@ -296,6 +306,10 @@ class Evaluator:
             values = values[:, self.function.outputs.admit(found.count, found.names)]
         batch.store(task.rows[: len(values)], values)
         batch.drew |= outcome.drew
+        for row in np.flatnonzero(np.isnan(values).any(axis=1)).tolist():
+            text = outcome.errors.get(row * (not self.function.vectorized), "")
+            self._failures[kind := text.partition(":")[0]] += 1
+            self._examples.setdefault(kind, text)
         if outcome.passed is not None and batch.error is None:
             batch.error = self.last_error = outcome.passed.error
         if outcome.fatal is not None:
@@ -308,31 +322,37 @@ class Evaluator:
         self._progress.advance(len(rows))
         if self._ledger is None:
             return
-        seconds = (outcome.times[call + 1] - outcome.times[call]) / len(rows)
-        rest, line = (seconds, outcome.errors.get(call), outcome.drew), self._ledger.line
+        seconds, error = outcome.times[call + 1] - outcome.times[call], outcome.errors.get(call)
         lines = [
-            line(_seed_of(batch, task, row), row, batch.points[row], value, *rest)
+            self._ledger.line(
+                _seed_of(batch, task, row),
+                row,
+                batch.points[row],
+                Stored(value, outcome.drew, error),
+                seconds / len(rows),
+            )
             for row, value in zip(rows.tolist(), outcome.plain(call), strict=True)
         ]
-        self._ledger.append("".join(lines))
+        self._ledger.append(self._file, "".join(lines), seconds)
 
-    def _recall(self, batch: Batch, task: _Task) -> _Task:
-        """Take from the journal what it has of a task, and return the rest."""
+    def _recall(self, batch: Batch, tasks: Sequence[_Task]) -> list[_Task]:
+        """Take from the journal what it has of the tasks, and return the rest."""
         assert self._ledger is not None
-        found = [
-            self._ledger.recall(_seed_of(batch, task, row), row, batch.points[row])
-            for row in task.rows.tolist()
-        ]
-        known = np.array([entry is not None for entry in found])
-        if task.seed is not None and not known.all():
-            return task
-        outcome = Outcome(self.function.outputs)
-        for value, drew in filter(None, found):
-            outcome.values.append(outcome.outputs.read(value, None, False))
-            outcome.drew |= drew
-        self._store(batch, _Task(task.rows[known]), outcome)
-        self._progress.advance(len(outcome.values))
-        return task._replace(rows=task.rows[~known])
+        seeds = {row: _seed_of(batch, task, row) for task in tasks for row in task.rows.tolist()}
+        stored, left = self._ledger.recall([seeds[row] for row in sorted(seeds)], batch.points), []
+        for task in tasks:
+            # The rows of a block come from one call, which cannot be made in part.
+            known = np.array([stored[row] is not None for row in task.rows.tolist()])
+            known &= task.seed is None or known.all()
+            outcome = Outcome(self.function.outputs)
+            for value, drew, error in filter(None, map(stored.__getitem__, task.rows[known])):
+                outcome.errors |= {len(outcome.values): error} if error else {}
+                outcome.values.append(outcome.outputs.read(value, None, False))
+                outcome.drew |= drew
+            self._store(batch, _Task(task.rows[known]), outcome)
+            self._progress.advance(len(outcome.values))
+            left += [task._replace(rows=task.rows[~known])] * (not known.all())
+        return left
 
 
 def _seed_of(batch: Batch, task: _Task, row: int) -> str:

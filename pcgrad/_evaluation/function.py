@@ -8,7 +8,8 @@ import inspect
 import math
 import random
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ import joblib
 import numpy as np
 
 from pcgrad._evaluation.faults import Fault, add_note
+from pcgrad._evaluation.fingerprint import Fingerprint, code_mark
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._evaluation.streams import Seeds, generators, was_used
 from pcgrad._typing import Array, Indices
@@ -96,20 +98,29 @@ Watcher: TypeAlias = Callable[[Outcome], None]
 
 
 def function_settings(func: object, args: object) -> list[object]:
-    """Return `args`, and func's own parameters if it has any in scikit-learn's sense."""
+    """Return `args`, func's parameters in scikit-learn's sense, and what a partial has bound."""
     params = func.get_params() if hasattr(func, "get_params") else {}
-    return [args, {name: own for name, own in params.items() if not hasattr(own, "get_params")}]
+    found = [args, {name: own for name, own in params.items() if not hasattr(own, "get_params")}]
+    if isinstance(func, functools.partial):
+        found += [func.keywords, function_settings(func.func, func.args)]
+    return found
 
 
-def fingerprint(value: object) -> str:
-    """Return a hash of `value`. A part that cannot be pickled counts by its type alone."""
-    try:
-        return str(joblib.hash(value))
-    except Exception:
-        if isinstance(value, Mapping):
-            value = list(value.items())
-        parts = map(fingerprint, value) if isinstance(value, list | tuple) else []
-        return str(joblib.hash([type(value).__name__, *parts]))
+@dataclass(frozen=True)
+class Identity:
+    """What decides a call's value beside its point and its seed, as far as pcgrad can tell."""
+
+    # Hashes of the function's settings, and of its code.
+    settings: str
+    code: str
+    # The types among the settings whose contents could not be read.
+    opaque: list[str]
+    # joblib's hash of the settings, if they have one.
+    pickled: str | None
+
+    def name(self, job: object) -> str:
+        """Return the name of a run that does `job`."""
+        return Fingerprint([self.settings, job]).text
 
 
 class UserFunction:
@@ -145,9 +156,14 @@ class UserFunction:
         return self._rng_place is not None
 
     @property
-    def identity(self) -> str:
-        """A hash of all but the function's own code and state that decides a call's value."""
-        return fingerprint([function_settings(self.func, self.args), self.vectorized])
+    def identity(self) -> Identity:
+        """Its settings and its code as they are now, since calls may change them."""
+        settings, pickled = [function_settings(self.func, self.args), self.vectorized], None
+        with suppress(Exception):
+            pickled = str(joblib.hash(settings))
+        found = Fingerprint(settings)
+        opaque = [type(part).__name__ for part in found.opaque]
+        return Identity(found.text, code_mark(self.func), opaque, pickled)
 
     def run(self, chunk: Chunk, watcher: Watcher | None = None) -> Outcome:
         """Make the chunk's calls, until one raises what may not pass. It never raises itself.

@@ -2,145 +2,273 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from functools import cached_property
+from typing import Any, BinaryIO, NamedTuple
 
+import joblib
 import numpy as np
 
-from pcgrad._evaluation.function import fingerprint
+from pcgrad._evaluation.function import Identity
+from pcgrad._files import exclusive
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
+from pcgrad._warnings import warn
 
 FORMAT = 1
-# Every line starts like this.
-_START = b'{"journal":'
+# Every line that pcgrad writes starts like this.
+_START = f'{{"journal":{FORMAT},"entropy":"0x'
+# A call cannot be told from others, or reused, without these.
+_NEEDED = ("run", "seed", "row", "point", "value")
+# Files are searched in blocks of so many characters, which is far quicker than by lines.
+_BLOCK = 2**16
 # This many failures at the very end are an outage rather than chance, and are tried again.
 _OUTAGE = 10
-# Hexadecimal digits in the name of a run. So many never collide.
-_RUN_DIGITS = 16
 # Bytes in the key of a call. So many never collide.
 _KEY_BYTES = 16
+# A stored point is the same within this share of its step. Processors differ by far less, and
+# settings by far more.
+_SAME_POINT = 1e-6
+# Before there is any step, it is the same within this share of its size.
+_SAME_START = 1e-12
+# A call of so many seconds is worth the milliseconds that it takes to reach the disk.
+_SYNC_SECONDS = 1.0
 
-_encode = json.JSONEncoder(separators=(",", ":")).encode
+_NOT_REUSED = (
+    "holds calls of this run that will be paid for again, because the run now asks for other "
+    "points. A setting such as the budget has changed, or pcgrad has, or the file's numbers were "
+    "rounded. Restore the setting to reuse them. To give PCSPSA more calls, use a checkpoint."
+)
+_OTHER_ARGS = (
+    "holds calls with the same seeds from a run with other args or points, which are not reused. "
+    "If that was meant to be this run, keep counters and clocks out of args."
+)
+_OTHER_CODE = (
+    "holds calls from a func with other code or constants, and they are reused. If func now "
+    "computes something else, choose another path."
+)
+_OPAQUE = (
+    "is reused, but pcgrad cannot tell whether the {} in args has changed. If it has, choose "
+    "another path."
+)
+_INEXACT = (
+    "has points that differ from this run's in their last digits, and they are reused. That is "
+    "harmless on another processor. If the file was saved again, its values may be rounded too."
+)
+
+_encode = json.JSONEncoder(separators=(",", ":"), default=repr).encode
 
 
-def seeded_journal(path: Any, random_state: RandomStateLike) -> tuple[Journal | None, int]:
-    """Return the journal at `path`, if that is not None, and the entropy of the run."""
-    if path is None:
-        return None, root_entropy(random_state)
-    journal = Journal(path, random_state)
-    return journal, journal.entropy
+class Stored(NamedTuple):
+    """What a call gave, with None for NaN; whether it used its rng; and what it raised."""
+
+    value: Any
+    drew: bool
+    error: str | None
 
 
 class Journal:
-    """The file at `path`, which need not exist yet, and the `entropy` that seeds its runs.
+    """The file at `path`, which need not exist yet."""
 
-    With no `random_state` the entropy is that of the first line, so that the run repeats.
-    """
+    def __init__(self, path: Any, option: str = "journal") -> None:
+        self.path = as_path(option, path)
+        # The kinds of warning that the user has had already.
+        self.said: set[str] = set()
+        if next(self.entries(), None) is None and not all(map(_is_torn, self._lines(""))):
+            raise ValueError(
+                f"The file {str(self.path)!r} is no journal of pcgrad's, which has one JSON object "
+                "on each line. It is left as it is: choose another path, or if it was a journal, "
+                'save it with to_json(orient="records", lines=True).'
+            )
 
-    def __init__(self, path: Any, random_state: RandomStateLike) -> None:
-        self.path = as_path("journal", path)
-        first = self._first_line()
-        if first is not None and random_state is None:
-            self.entropy = int(first["entropy"], 16)
-        else:
-            self.entropy = root_entropy(random_state)
+    def entropy(self, identity: Identity, job: object, random_state: RandomStateLike) -> int:
+        """Return the entropy of a run. Without `random_state` it is the file's, so it repeats."""
+        if random_state is None:
+            own = Counter(entry["entropy"] for entry in self.entries(identity.name(job)))
+            if entry := next(self.entries(), None):
+                return int(own.most_common(1)[0][0] if own else entry["entropy"], 16)
+        return root_entropy(random_state)
+
+    def entries(self, mark: str = "") -> Iterator[dict[str, Any]]:
+        """Yield the calls whose line holds `mark`. Lines that are blank or torn are passed over."""
+        for line in self._lines(mark):
+            if (entry := _parsed(line)) is None:
+                continue
+            if entry["journal"] > FORMAT:
+                raise ValueError(
+                    f"The journal {str(self.path)!r} was written by a newer version of pcgrad. It "
+                    "is left as it is: upgrade pcgrad to go on with it."
+                )
+            if missing := [key for key in _NEEDED if key not in entry]:
+                raise ValueError(
+                    f"The journal {str(self.path)!r} lacks the key {missing[0]!r} in the line "
+                    f"{line[:80]!r}. It is left as it is: restore that column, or its original."
+                )
+            yield entry
 
     @contextmanager
-    def opened(self, run: object, reuses_errors: bool) -> Iterator[Ledger]:
-        """Yield the calls of the `run` so far. It holds all that sets them apart from others'."""
-        name = "0x" + fingerprint(run)[:_RUN_DIGITS]
-        # Unbuffered appends reach the system whole, even beside those of another process.
-        with self.path.open("ab", buffering=0) as file:
-            ledger = Ledger(file, name, self.entropy)
-            ledger.load(self._lines_of(name, file), reuses_errors)
-            yield ledger
+    def appending(self) -> Iterator[BinaryIO]:
+        """Yield the file, ready for a new line. Only a line that a kill has torn is ever cut."""
+        with self.path.open("a+b", buffering=0) as file:
+            with exclusive(file):
+                size, tail = file.seek(0, os.SEEK_END), b""
+                while len(tail) < size and not re.search(b"[\r\n]", tail):
+                    file.seek(max(size - 2 * len(tail) - _BLOCK, 0))
+                    tail = file.read()
+                last = re.split(b"[\r\n]", tail)[-1]
+                if _is_torn(last.decode(errors="replace")):
+                    file.truncate(size - len(last))
+                elif last.strip(b"\0"):
+                    file.write("\n".encode(self.encoding))
+            yield file
 
-    def _first_line(self) -> dict[str, Any] | None:
+    def say(self, remark: str) -> None:
+        """Warn, once for each kind."""
+        if remark not in self.said:
+            self.said.add(remark)
+            warn(f"The journal {str(self.path)!r} {remark}")
+
+    @cached_property
+    def encoding(self) -> str:
+        """UTF-8, unless an editor or a shell has saved the file again."""
         if not self.path.exists():
-            return None
+            return "utf-8"
         with self.path.open("rb") as file:
-            start = file.read(len(_START))
-            line = start + file.readline() if _START.startswith(start) else b"\n"
-        if not line.endswith(b"\n") and _parsed(line) is None:
-            return None
-        if (entry := _parsed(line)) is None:
-            raise ValueError(
-                f"The file {str(self.path)!r} is no journal of pcgrad's. It is left as it is: "
-                "choose another path."
-            )
-        if entry["journal"] != FORMAT:
-            raise ValueError(
-                f"The journal {str(self.path)!r} was written by a newer version of pcgrad. It is "
-                "left as it is: upgrade pcgrad to go on with it."
-            )
-        return entry
+            marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+            return marks.get(file.read(2), "utf-8")
 
-    def _lines_of(self, run: str, appended: BinaryIO) -> Iterator[dict[str, Any]]:
-        """Yield the lines of one run, and mend a last line that a kill has torn."""
-        mark = run.encode()
-        with self.path.open("rb") as file:
-            for line in file:
-                if not line.endswith(b"\n"):
-                    if _parsed(line) is None:
-                        os.truncate(self.path, file.tell() - len(line))
-                        return
-                    appended.write(b"\n")
-                if mark in line and (entry := _parsed(line)) and entry["journal"] == FORMAT:
-                    yield entry
+    def _lines(self, mark: str) -> Iterator[str]:
+        if not self.path.exists():
+            return
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            while block := file.read(_BLOCK) + file.readline():
+                if mark in block:
+                    lines = block.replace("\ufeff", "").split("\n")
+                    yield from (line for line in lines if mark in line and line.strip())
 
 
 class Ledger:
-    """One run's view of a journal: the calls that it may reuse, and the means to add more."""
+    """One run's view of a journal: the calls that it may reuse, and the means to add more.
 
-    def __init__(self, file: BinaryIO, run: str, entropy: int) -> None:
-        self._file, self._known = file, dict[bytes, tuple[Any, bool]]()
-        self._start = f'{_START.decode()}{FORMAT},"entropy":"{entropy:#x}","run":"{run}",'
+    The `job` holds all that sets the run's calls apart from others', beside `identity`.
+    """
+
+    def __init__(
+        self, journal: Journal, identity: Identity, job: Any, entropy: int, reuses_errors: bool
+    ) -> None:
+        self.journal, self._identity, self._entropy = journal, identity, f"{entropy:#x}"
+        self._names = [identity.name(job), *_name_in_version_0_2(identity, job, entropy)]
+        self._reuses_errors, self._steps = reuses_errors, np.zeros(1)
+        self._start = f'{_START}{entropy:x}","run":"{self._names[0]}","func":"{identity.code}",'
+        self._known, self._seeds, self._codes = dict[bytes, Stored](), set[int](), set[str]()
+        self._is_new = True
+        for entry, point in self._usable():
+            self._known[_key(entry["seed"], int(entry["row"]), point)] = _stored(entry)
+            self._seeds.add(hash(entry["seed"]))
+            self._codes.add(entry.get("func") or identity.code)
+
+    def recall(self, seeds: Sequence[str], points: Array) -> list[Stored | None]:
+        """Return the stored call for each row of a batch, if there is one."""
+        found = [self._known.get(_key(s, row, points[row])) for row, s in enumerate(seeds)]
+        room = self._room(points)
+        for row, seed in enumerate(seeds):
+            if found[row] is None and hash(seed) in self._seeds:
+                for point, stored in self._by_place.get((seed, row), ()):
+                    if point.shape == room[row].shape and np.all(
+                        np.abs(point - points[row]) <= room[row]
+                    ):
+                        found[row] = stored
+                        self.journal.say(_INEXACT)
+        reused = {seed for seed, stored in zip(seeds, found, strict=True) if stored}
+        if any(hash(seed) in self._seeds for seed in set(seeds) - reused):
+            self.journal.say(_NOT_REUSED)
+        if reused and self._codes != {self._identity.code}:
+            self.journal.say(_OTHER_CODE)
+        if reused and self._identity.opaque:
+            self.journal.say(_OPAQUE.format(self._identity.opaque[0]))
+        if self._is_new and not reused:
+            others = (e for e in self.journal.entries(seeds[0]) if e["run"] not in self._names)
+            if any(np.array_equal(entry["point"], points[0]) for entry in others):
+                self.journal.say(_OTHER_ARGS)
+        self._is_new = False
+        return found
 
     @property
-    def has_calls(self) -> bool:
-        """Whether there are any to reuse."""
-        return bool(self._known)
+    def may_recall(self) -> bool:
+        """Whether a batch is worth looking for."""
+        return self._is_new or bool(self._known)
 
-    def load(self, lines: Iterator[dict[str, Any]], reuses_errors: bool) -> None:
-        """Take the run's earlier lines. An exception that is not skipped must be met anew."""
-        failures: list[bytes] = []
-        for line in lines:
-            key = _key(line["seed"], line["row"], np.array(line["point"], dtype=np.float64))
-            if line["error"] is None or reuses_errors:
-                self._known[key] = line["value"], line["drew"]
-            if line["value"] is None:
-                failures.append(key)
-            else:
-                failures.clear()
-        for key in failures if len(failures) >= _OUTAGE else ():
-            self._known.pop(key, None)
-
-    def recall(self, seed: str, row: int, point: Array) -> tuple[Any, bool] | None:
-        """Return what that call gave, with None for NaN, and whether it used its rng."""
-        return self._known.get(_key(seed, row, point))
-
-    def line(
-        self, seed: str, row: int, point: Array, value: Any, seconds: float, error: Any, drew: bool
-    ) -> str:
-        """Return the line of a call whose `value` is a number, a list or a dict."""
+    def line(self, seed: str, row: int, point: Array, call: Stored, seconds: float) -> str:
+        """Return the line of a call whose value is a number, a list or a dict."""
         return (
             f'{self._start}"seed":"{seed}","row":{row},"point":{point.tolist()},'
-            f'"value":{_value_text(value)},"duration":{seconds:.6g},'
-            f'"error":{"null" if error is None else _encode(error)},'
-            f'"drew":{"true" if drew else "false"}}}\n'
+            f'"value":{_value_text(call.value)},"duration":{seconds:.6g},'
+            f'"error":{"null" if call.error is None else _encode(call.error)},'
+            f'"drew":{"true" if call.drew else "false"}}}\n'
         )
 
-    def append(self, lines: str) -> None:
-        """Write whole lines."""
-        data = lines.encode()
-        while data:
-            data = data[self._file.write(data) :]
+    def append(self, file: BinaryIO, lines: str, seconds: float) -> None:
+        """Write whole lines, whose calls took so many `seconds`."""
+        data = lines.encode(self.journal.encoding)
+        with exclusive(file):
+            while data:
+                data = data[file.write(data) :]
+        if seconds > _SYNC_SECONDS:
+            os.fsync(file.fileno())
+
+    def _usable(self) -> Iterator[tuple[dict[str, Any], Array]]:
+        """Yield the run's calls. An exception that is not skipped must be met anew."""
+        failures = []
+        for entry in (entry for name in self._names for entry in self.journal.entries(name)):
+            if entry["entropy"] != self._entropy:
+                continue
+            failures.append(entry)
+            if entry["value"] is not None:
+                yield from self._with_points(failures)
+                failures = []
+        yield from self._with_points(failures * (len(failures) < _OUTAGE))
+
+    def _with_points(self, entries: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Array]]:
+        for entry in entries:
+            if self._reuses_errors or not entry.get("error"):
+                yield entry, np.array(entry["point"], dtype=np.float64)
+
+    @cached_property
+    def _by_place(self) -> dict[tuple[str, int], list[tuple[Array, Stored]]]:
+        """The calls with their points, which take memory and are needed only after a miss."""
+        table = defaultdict(list)
+        for entry, point in self._usable():
+            table[entry["seed"], int(entry["row"])].append((point, _stored(entry)))
+        return table
+
+    def _room(self, points: Array) -> Array:
+        """Return how far a stored point may lie from each row, by the step to its neighbour."""
+        steps = np.abs(points - points[np.minimum(np.arange(len(points)) ^ 1, len(points) - 1)])
+        widest = steps.max(axis=0)
+        self._steps = np.where(widest > 0, widest, self._steps)
+        shares = (steps / np.where(widest > 0, widest, 1)).max(axis=1, keepdims=True)
+        room = _SAME_POINT * self._steps * np.where(shares > 0, shares, 1)
+        return np.where(self._steps > 0, room, _SAME_START * np.abs(points))
+
+
+def _name_in_version_0_2(identity: Identity, job: Any, entropy: int) -> list[str]:
+    """Return the name that pcgrad 0.2 gave this run, if that covered all of its settings."""
+    if identity.pickled is None:
+        return []
+    run = (entropy, *job[:1], identity.pickled, *job[1:])
+    return ["0x" + str(joblib.hash(run))[:16]]
+
+
+def _stored(entry: dict[str, Any]) -> Stored:
+    return Stored(entry["value"], bool(entry.get("drew", True)), entry.get("error"))
 
 
 def _value_text(value: Any) -> str:
@@ -154,13 +282,20 @@ def _value_text(value: Any) -> str:
 
 
 def _key(seed: str, row: int, point: Array) -> bytes:
-    data = f"{seed} {row} ".encode() + point.tobytes()
+    data = f"{seed} {row} ".encode() + (point + 0.0).tobytes()
     return hashlib.blake2b(data, digest_size=_KEY_BYTES).digest()
 
 
-def _parsed(line: bytes) -> dict[str, Any] | None:
+def _is_torn(line: str) -> bool:
+    """Return whether `line` is the beginning of one of pcgrad's, and no more."""
+    is_open = line.count("{") > line.count("}") and line.count('"journal"') == 1
+    return line.startswith(_START) and is_open
+
+
+def _parsed(line: str) -> dict[str, Any] | None:
     try:
         entry = json.loads(line)
     except ValueError:
         return None
-    return entry if isinstance(entry, dict) and {"journal", "entropy"} <= entry.keys() else None
+    is_call = isinstance(entry, dict) and isinstance(entry.get("journal"), int | float)
+    return entry if is_call and isinstance(entry.get("entropy"), str) else None

@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcgrad._typing import Array
+
+# What func did in a call that failed without an exception.
+NO_VALUE = "gave NaN or inf"
+# pandas' missing values, which are known by name alone, and numpy's.
+_MISSING = ("NAType", "NaTType", "MaskedConstant")
 
 
 @dataclass
@@ -35,7 +39,30 @@ class Outputs:
         # A lone NaN is how many functions report a failure, however many outputs they have.
         if values.shape[1] == 1 and not np.isfinite(values).any():
             return values
+        if names and len(set(names)) != values.shape[1]:
+            raise ValueError(
+                f"func returned {values.shape[1]} number(s) under the names {names}. Give each "
+                "output one number and a name of its own."
+            )
         return values[:, self.admit(values.shape[1], names)]
+
+    def read_rows(self, told: Any) -> Array:
+        """Return values that were told for a batch, with a row for each and NaN for a failure."""
+        index = list(told.index) if hasattr(told, "axes") else []
+        if index != list(range(len(index))) and set(index) == set(range(len(index))):
+            raise ValueError(
+                "values is indexed by row, but in another order than the points. Tell "
+                "values.sort_index(), or values.to_numpy() if it is in their order."
+            )
+        if isinstance(told, Mapping) or hasattr(told, "axes") or isinstance(told, np.ndarray):
+            columns = told.values() if isinstance(told, Mapping) else [told]
+            table = self.read(told, max(len(np.atleast_1d(own)) for own in columns), False)
+        else:
+            rows = [self.read(row, None, False) for row in (told if np.iterable(told) else [told])]
+            width = max(self.count, 1)
+            table = np.reshape([np.broadcast_to(row[0], width) for row in rows], (-1, width))
+        table = np.broadcast_to(table, (len(table), max(self.count, 1)))
+        return np.where(np.isfinite(table), table, np.nan)
 
     def admit(self, count: int, names: tuple[str, ...] | None) -> slice | list[int]:
         """Return the order that matches `count` outputs to the earlier ones, or raise."""
@@ -57,13 +84,16 @@ class Outputs:
         return [names.index(name) for name in self.names]
 
 
-def without_missing(output: Any) -> NDArray[Any]:
-    """Return an array with NaN in place of pandas' NA, which is known by name alone."""
+def _without_missing(output: Any) -> Any:
+    """Return `output` with NaN for all that is masked or missing, at any depth."""
+    if type(output).__name__ in _MISSING:
+        return math.nan
+    if np.ma.isMaskedArray(output):
+        return np.ma.filled(output.astype(np.float64), np.nan)
+    if isinstance(output, list | tuple):
+        return [part if type(part) is float else _without_missing(part) for part in output]
     values = np.asarray(output)
-    if values.dtype.kind != "O":
-        return values
-    flat = [math.nan if type(value).__name__ == "NAType" else value for value in values.flat]
-    return np.array(flat, dtype=object).reshape(values.shape)
+    return _without_missing(values.tolist()) if values.dtype.kind == "O" and values.ndim else output
 
 
 def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, Any]:
@@ -75,15 +105,13 @@ def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, An
         names = output.index
     # A vectorized function's tuple holds a column for each output.
     if rows is not None and isinstance(output, tuple) and (names or any(map(np.ndim, output))):
-        output = list(zip(*(np.broadcast_to(part, rows) for part in output), strict=True))
+        output = np.transpose([np.broadcast_to(part, rows) for part in _without_missing(output)])
     return None if names is None else tuple(map(str, names)), output
 
 
 def _as_floats(output: Any, probing: bool) -> Array:
-    if np.ma.isMaskedArray(output):
-        output = np.ma.filled(output.astype(np.float64), np.nan)
     try:
-        values = without_missing(output)
+        values = np.asarray(_without_missing(output))
         if values.dtype.kind == "c" and probing:
             # Python's ** answers a negative base with a complex number: outside the domain.
             values = np.where(values.imag == 0, values.real, np.nan)

@@ -132,6 +132,8 @@ def _hearing_of_deaths() -> Iterator[None]:
 def _open_pool(n_jobs: int | None) -> Any:
     # The chunks are sized already, so joblib must not batch them again.
     options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all"}
+    # Large args reach the workers as mapped files, which func may write to as it can with one job.
+    options["mmap_mode"] = "c"
     try:
         return Parallel(return_as="generator_unordered", **options)
     except ValueError:

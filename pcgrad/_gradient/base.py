@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pcgrad._box import reusable
 from pcgrad._calibration.formulas import PILOT_DEFAULTS
-from pcgrad._evaluation.function import fingerprint, function_settings
+from pcgrad._evaluation.fingerprint import Fingerprint
+from pcgrad._evaluation.function import function_settings
 from pcgrad._gradient.driver import PointRun
 from pcgrad._gradient.result import Key, Points
 from pcgrad._gradient.run import Earlier, Estimation
@@ -63,6 +64,7 @@ class DerivativeEstimator(BaseEstimator):
         self._calibration: list[Array] = []
         self._points, self._outputs = points, estimation.function.outputs
         self._identity, self._uses = estimation.earlier.identity, 0
+        self._said = estimation.earlier.said
         self._fitted_problem, self._runs = self._problem(), runs
         return self
 
@@ -115,12 +117,13 @@ class DerivativeEstimator(BaseEstimator):
         self.bounds = reusable(self.bounds)
         return dict(self.get_params(deep=False))
 
-    def _problem(self) -> tuple[object, str]:
+    def _problem(self) -> tuple[object, object]:
         """Return all that a pilot depends on: func itself, and the contents of the settings."""
         params = self._params()
         func, args = params.pop("func"), params.pop("args")
         settings = {name: value for name, value in params.items() if name not in _RUNNING_PARAMS}
-        return func, fingerprint([settings, function_settings(func, args)])
+        found = Fingerprint([settings, function_settings(func, args)])
+        return func, (found.text, [*map(id, found.opaque)])
 
     def _has_fresh_pilots(self) -> bool:
         (func, settings), (before, settings_before) = self._problem(), self._fitted_problem
@@ -135,9 +138,7 @@ class DerivativeEstimator(BaseEstimator):
         earlier, fresh = Earlier(), self._has_fresh_pilots()
         if fresh:
             noisy = any(run.account.noisy for run in self._runs.values())
-            earlier = Earlier(
-                outputs=copy.copy(self._outputs), noisy=noisy, identity=self._identity
-            )
+            earlier = Earlier(0, copy.copy(self._outputs), {*self._said}, noisy, self._identity)
         # A journal repeats the entropy that None stands for, yet estimates must differ.
         params = self._params()
         counted = params["random_state"] is None and params["journal"] is not None

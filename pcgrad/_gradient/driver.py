@@ -25,7 +25,7 @@ from pcgrad._typing import Array, Indices
 
 # So many calls in a batch hide any dispatch.
 _BATCH_CALLS = 2**16
-# So many coordinates in a batch take 32 MB, which fits in memory several times over.
+# So many coordinates, or values, in a batch take 32 MB, which fits in memory several times over.
 _BATCH_NUMBERS = 2**22
 # It always has room for the calls behind one pair.
 _LEAST_CALLS = 10
@@ -83,8 +83,9 @@ def drive(
     phases: Sequence[Phase], dim: int, evaluate: Evaluator, after_round: Callable[[], None]
 ) -> None:
     """Evaluate every round of every phase, with the rounds of all points sharing each dispatch."""
-    limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // dim), _LEAST_CALLS)
     while phases:
+        width = max(dim, evaluate.function.outputs.count)
+        limit = max(min(_BATCH_CALLS, _BATCH_NUMBERS // width), _LEAST_CALLS)
         asked = [(p, requests) for p in phases if (requests := next(p.rounds, None)) is not None]
         phases = [phase for phase, _ in asked]
         settle([(phase.run.account, requests) for phase, requests in asked])

@@ -14,8 +14,8 @@ from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
 
-def remarks(runs: Sequence[PointRun], outputs: Outputs) -> dict[str, str]:
-    """Return what is worth a warning, by kind."""
+def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str, str]:
+    """Return what is worth a warning, by kind. `cause` is what most failed calls did."""
     found = {}
     for run in (run for run in runs if run.plan.designs):
         findings = zip(*(design.findings() for design in run.plan.designs), strict=True)
@@ -44,16 +44,16 @@ def remarks(runs: Sequence[PointRun], outputs: Outputs) -> dict[str, str]:
     if any(run.faults for run in runs) or (failed and "failures" not in found):
         found["failures"] = (
             f"{failed} of {sum(run.nfev for run in runs)} calls of func have failed"
-            f"{' in some output' * (outputs.count > 1)}, by NaN, inf or an exception, and their "
+            f"{' in some output' * (outputs.count > 1)}. Most often it {cause}. Their "
             "pairs are dropped; n_failed has the final count. The result is biased if failure "
             "depends on the outcome. " + found.get("failures", "")
         ).strip()
     return found
 
 
-def report(runs: Sequence[PointRun], outputs: Outputs, said: set[str]) -> None:
+def report(runs: Sequence[PointRun], outputs: Outputs, cause: str, said: set[str]) -> None:
     """Warn once of all whose kind is not in `said`, and add to that."""
-    news = {kind: text for kind, text in remarks(runs, outputs).items() if kind not in said}
+    news = {kind: text for kind, text in remarks(runs, outputs, cause).items() if kind not in said}
     said.update(news)
     if news:
         warn(" ".join(news.values()))

@@ -19,9 +19,9 @@ from pcgrad._calibration.limits import SIDES, StepLimits
 from pcgrad._calibration.requests import Account, NoUsablePairs, Rounds
 from pcgrad._evaluation.evaluator import Evaluator, Progress
 from pcgrad._evaluation.faults import attach_partial_result
-from pcgrad._evaluation.function import UserFunction
-from pcgrad._evaluation.journal import seeded_journal
-from pcgrad._evaluation.outputs import Outputs
+from pcgrad._evaluation.function import Identity, UserFunction
+from pcgrad._evaluation.journal import Journal, Ledger
+from pcgrad._evaluation.outputs import NO_VALUE, Outputs
 from pcgrad._evaluation.streams import seed_sequence
 from pcgrad._gradient import schedule
 from pcgrad._gradient.design import Estimate
@@ -38,6 +38,7 @@ from pcgrad._validation import (
     check_flag,
     per_coordinate,
     require_order,
+    root_entropy,
     step_limits,
 )
 
@@ -58,7 +59,7 @@ class Earlier:
     # Whether pilots found the function random.
     noisy: bool | None = None
     # That of the function's settings before those pilots, since its calls may change them.
-    identity: str | None = None
+    identity: Identity | None = None
 
 
 class Estimation:
@@ -103,7 +104,18 @@ class Estimation:
         self.function = UserFunction(params["func"], outputs=earlier.outputs, **options)
         self._n_jobs, self._batch_size = params["n_jobs"], check_batch_size(params["batch_size"])
         self._verbose = check_flag("verbose", params["verbose"])
-        self._journal, self._entropy = seeded_journal(params["journal"], params["random_state"])
+        self._journal = None if params["journal"] is None else Journal(params["journal"])
+        self._job, self._cause = (earlier.use, points.rows.tobytes()), NO_VALUE
+        if self._journal is None:
+            self.entropy = root_entropy(params["random_state"])
+        else:
+            earlier.identity, self._journal.said = (
+                earlier.identity or self.function.identity,
+                earlier.said,
+            )
+            self.entropy = self._journal.entropy(
+                earlier.identity, self._job, params["random_state"]
+            )
 
     def start(self, piloted: Mapping[Key, PointRun] | None = None) -> dict[Key, PointRun]:
         """Return a run for each row: a copy of its `piloted` one, or else a new one."""
@@ -128,17 +140,19 @@ class Estimation:
         """Run the pilots of new runs."""
         with self._session(list(runs.values()), total=None) as advance:
             advance("pilot", runs)
-        report(list(runs.values()), self.function.outputs, self.earlier.said)
+        report(list(runs.values()), self.function.outputs, self._cause, self.earlier.said)
 
     def finish(self, runs: Mapping[Key, PointRun]) -> Any:
         """Run the pilots that are missing, spend the rest of the budget, and return the result."""
         everything, outputs = list(runs.values()), self.function.outputs
-        self.earlier.said.update(remarks([run for run in everything if run.nfev], outputs))
+        self.earlier.said.update(
+            remarks([run for run in everything if run.nfev], outputs, NO_VALUE)
+        )
         with self._session(everything, len(runs) * self._budget) as advance:
             advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
             advance("deploy", runs)
             result = self._result(everything)
-        report(everything, outputs, self.earlier.said)
+        report(everything, outputs, self._cause, self.earlier.said)
         report_shortfall(result, everything, self._budget)
         return result
 
@@ -195,19 +209,15 @@ class Estimation:
             phases = [self._phase(phase, key, run) for key, run in chosen.items()]
             drive(phases, self._points.dim, evaluate, show)
 
-        if self._journal is not None:
-            self.earlier.identity = self.earlier.identity or self.function.identity
+        ledger, identity = None, self.earlier.identity
+        if self._journal is not None and identity is not None:
+            skips = self.function.skips_errors
+            ledger = Ledger(self._journal, identity, self._job, self.entropy, skips)
         evaluate = Evaluator(
             self.function,
             self._n_jobs,
             progress,
-            journal=self._journal,
-            run=(
-                self._entropy,
-                self.earlier.use,
-                self.earlier.identity,
-                self._points.rows.tobytes(),
-            ),
+            ledger=ledger,
             noisy=self.earlier.noisy,
             batch_size=self._batch_size,
         )
@@ -219,7 +229,7 @@ class Estimation:
                     error.__cause__ = error.__cause__ or evaluate.last_error
                 attach_partial_result(error, self._result_so_far(runs))
                 raise
-            shown = -math.inf
+            shown, self._cause = -math.inf, evaluate.cause
             show()
 
     def _result_so_far(self, runs: Sequence[PointRun]) -> Any:
@@ -230,7 +240,7 @@ class Estimation:
 
     def _phase(self, phase: str, key: Key, run: PointRun) -> Phase:
         number = _PHASES.index(phase) + len(_PHASES) * self.earlier.use
-        root = seed_sequence([self._entropy, number, key[1]], key[0])
+        root = seed_sequence([self.entropy, number, key[1]], key[0])
         directions, streams, order = map(np.random.PCG64, root.spawn(3))
         rounds = self._rounds(phase, run, np.random.Generator(directions))
         return Phase(run, rounds, streams, np.random.Generator(order))

@@ -21,7 +21,7 @@ from pcgrad._box import Box, reusable
 from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
 from pcgrad._evaluation.faults import attach_partial_result
 from pcgrad._evaluation.function import ANY_ERROR, UserFunction
-from pcgrad._evaluation.journal import seeded_journal
+from pcgrad._evaluation.journal import Journal, Ledger
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._files import locked
 from pcgrad._optimizer.checkpoint import differences, read, write
@@ -34,7 +34,7 @@ from pcgrad._optimizer.result import STOPPED
 from pcgrad._optimizer.start import Start, fitted_start
 from pcgrad._optimizer.tally import Ending
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
-from pcgrad._validation import DOMAIN_ERRORS, as_path, as_point, check_flag
+from pcgrad._validation import DOMAIN_ERRORS, as_path, as_point, check_flag, root_entropy
 from pcgrad._warnings import warn
 
 # Names that other optimizers, and the estimator, give to our options.
@@ -188,18 +188,24 @@ def PCSPSA(
     )
     limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
     path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    book, entropy = seeded_journal(journal, random_state)
+    book = None if journal is None else Journal(journal)
+    identity = book and function.identity
+    entropy = (
+        book.entropy(identity, (), random_state)
+        if book and identity
+        else root_entropy(random_state)
+    )
     if book is not None and book.path == path:
         raise ValueError("journal and checkpoint must be two different files.")
     shown, start = check_flag("disp", disp), fitted_start(estimator, problem)
     with nullcontext() if path is None else locked(path):
         seeded = isinstance(random_state, Integral)
         run = open_run(problem, limits, entropy, seeded, path, start)
-        name = book and (run.tally.entropy, function.identity)
+        ledger = None
+        if book and identity:
+            ledger = Ledger(book, identity, (), run.tally.entropy, function.skips_errors)
         bar = Progress(shown, limits.maxfev, "PCSPSA", run.tally.nfev)
-        evaluate = Evaluator(
-            function, n_jobs, bar, journal=book, run=name, batch_size=limits.batch_size
-        )
+        evaluate = Evaluator(function, n_jobs, bar, ledger=ledger, batch_size=limits.batch_size)
         with bar, evaluate:
             return drive(run, evaluate, bar, callback, path)
 
@@ -292,10 +298,10 @@ def drive(
         while not run.done:
             iterations = len(run.tally.history)
             batch, extra_calls = _evaluate(run, evaluate)
-            run = run.tell(batch.values, error := batch.error, extra_calls, batch.drew)
+            run = run.tell(batch.values, evaluate.cause, extra_calls, batch.drew)
             if run.tally.ending == Ending.FAILING:
                 # Not saved, so that the run can go on once func is mended.
-                raise RuntimeError(run.result().message) from error
+                raise RuntimeError(run.result().message) from batch.error
             _save(run, path)
             if best := run.tally.best:
                 progress.show(f"fun={best.fun:.6g} ± {best.fun_stderr:.2g}")

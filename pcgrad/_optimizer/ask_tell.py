@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from pcgrad._evaluation.outputs import without_missing
+from pcgrad._evaluation.outputs import Outputs
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
@@ -19,7 +19,7 @@ from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.start import fitted_start
 from pcgrad._typing import Array, Indices, RandomStateLike
-from pcgrad._validation import as_path, as_real_array, root_entropy
+from pcgrad._validation import as_path, root_entropy
 from pcgrad._warnings import warn
 
 
@@ -53,6 +53,9 @@ class PCSPSAOptimizer:
     >>> optimizer.result().x.round(1)
     array([3., 3.])
     """
+
+    # The outputs' names, once some have been told.
+    _names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -132,10 +135,14 @@ class PCSPSAOptimizer:
                 "No points are waiting for values: call ask() before each tell(), and tell each "
                 "batch once."
             )
-        told = as_real_array("values", without_missing(values))
         run, width = self._ready(), self._run.coordinates.problem.outputs
+        outputs = Outputs(width, self._names, f"values must hold {width} for each point.")
+        try:
+            told = outputs.read_rows(values)
+        except TypeError as error:
+            raise ValueError(f"values must hold real numbers; got {values!r}.") from error
         count = self._stale_count(told) if self._stale else len(run.batch.points)
-        if told.shape != (count, width) and (told.shape, width) != ((count,), 1):
+        if len(told) != count:
             each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
             raise ValueError(
                 f"values must hold {each} for each of the {count} points from ask(); got shape "
@@ -145,9 +152,7 @@ class PCSPSAOptimizer:
             self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
-        failed = ~np.isfinite(told) | np.ma.getmask(values)
-        self._run = run.tell(np.where(failed, np.nan, told).reshape(count, width))
-        self._asked = False
+        self._run, self._names, self._asked = run.tell(told), outputs.names, False
 
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""

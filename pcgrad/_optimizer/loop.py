@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._evaluation.outputs import NO_VALUE
 from pcgrad._optimizer.coordinates import Coordinates
 from pcgrad._optimizer.layout import least_round
 from pcgrad._optimizer.models.interface import power_of_two
@@ -81,8 +82,8 @@ class Run:
     # A power of two near the first values, in units of which the phases work.
     unit: float = 0.0
     forbidden: Forbidden = field(default_factory=Forbidden)
-    # Whether the user has been warned of failed calls.
-    warned: bool = False
+    # The causes of failed calls that the user has been warned of.
+    warned: tuple[str, ...] = ()
     # Whether some call has used its rng.
     drew: bool = False
 
@@ -131,11 +132,11 @@ class Run:
     def tell(
         self,
         values: Array,
-        error: BaseException | None = None,
+        cause: str = NO_VALUE,
         extra_calls: int = 0,
         drew: bool = False,
     ) -> Run:
-        """Take the batch's `values`, a column per output, whose NaN may be due to `error`.
+        """Take the batch's `values`, a column per output, and the commonest `cause` of NaN so far.
 
         It also counts `extra_calls`, and notes whether the function `drew` from its rng.
         """
@@ -167,16 +168,17 @@ class Run:
         ) and 2 * tally.n_failed > tally.nfev:
             tally.ending = Ending.FAILING
         tally.finished |= tally.ending == Ending.FAILING
-        if warns := bool(failed.any() and not self.warned and tally.ending != Ending.FAILING):
-            cause = "gave NaN or inf" if error is None else f"raised {error!r}"
-            if forbidden.confirmed:
-                cause = f"gave {forbidden.suspect:g}, which is taken as inf,"
+        if forbidden.confirmed:
+            cause = f"gave {forbidden.suspect:g}, which is taken as inf"
+        if warns := bool(
+            failed.any() and cause not in self.warned and tally.ending != Ending.FAILING
+        ):
             warn(
-                f"func {cause} in {failed.sum()} of {len(values)} calls of a batch. Pairs with a "
-                "failed call are dropped, and n_failed counts such calls. If they lie beyond the "
-                "edge of func's domain, give bounds."
+                f"{tally.n_failed} of {tally.nfev} calls have failed so far. Most often func {cause}. "
+                "Pairs with a failed call are dropped, and n_failed counts such calls. If they lie "
+                "beyond the edge of func's domain, give bounds."
             )
-        return replace(run, phase=phase, warned=self.warned or warns)
+        return replace(run, phase=phase, warned=self.warned + (cause,) * warns)
 
     def result(self, status: Status | None = None) -> OptimizeResult:
         """Return the result so far."""
