@@ -113,7 +113,7 @@ def plot_calibration(
     name = labels["input"][place[2]]
     ax.set(
         xscale="log",
-        xlabel=f"step in {name}" if isinstance(name, str) else "step",
+        xlabel=_text(f"step in {name}") if isinstance(name, str) else "step",
         ylabel="difference quotient",
     )
     _name_output(ax, labels, place[1])
@@ -215,7 +215,7 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
         With the lists of artists "paths" and "bands". Its `ax_` is an array, unless one was given.
     """
     history, dim = _history(result), len(result.x)
-    labels = [f"x[{k}]" for k in range(dim)] if names is None else list(names)
+    labels = [f"x[{k}]" for k in range(dim)] if names is None else [*map(_text, names)]
     if ax is None:
         columns = math.ceil(dim / _MOST_PANELS)
         rows = math.ceil(dim / columns)
@@ -245,7 +245,7 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
             panel.set(ylabel=labels[k], ylim=(low, high))
     panels[-1].set(xlabel="calls")
     if len(panels) < dim:
-        panels[0].legend()
+        panels[0].legend(paths, labels)
     return Display(ax, panels[0].figure, {"paths": paths, "bands": bands})
 
 
@@ -280,7 +280,7 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     ax.set(
         xlabel="coordinate" if by_coordinate else "random direction",
         ylabel="claimed minus measured",
-        title=f"{check.verdict}: relative error {check.relative_error:.2g}{of}",
+        title=_text(f"{check.verdict}: relative error {check.relative_error:.2g}{of}"),
     )
     return Display(ax, ax.figure, artists)
 
@@ -315,16 +315,21 @@ def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
     return int(chosen) % len(known)
 
 
+def _text(name: object) -> str:
+    """Return a name that matplotlib shows as it is, and does not take for mathematics."""
+    return str(name).replace("$", r"\$")
+
+
 def _name_output(ax: Any, labels: Axes, output: int) -> None:
     if "output" in labels:
-        ax.set_title(f"output {labels['output'][output]}")
+        ax.set_title(_text(f"output {labels['output'][output]}"))
 
 
 def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
     if isinstance(names, range) or len(names) > _MOST_NAMES:
         ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     else:
-        ax.set_xticks(range(len(names)), map(str, names), rotation=30, ha="right")
+        ax.set_xticks(range(len(names)), map(_text, names), rotation=30, ha="right")
     return ax.errorbar(
         np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
     )

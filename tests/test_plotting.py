@@ -75,3 +75,16 @@ def test_each_parameter_has_its_path_and_band():
     paths = [line.get_ydata() for line in display.artists_["paths"]]
     np.testing.assert_array_equal(paths, result.history["x"].T)
     assert [panel.get_ylabel() for panel in display.ax_] == ["a", "b"]
+
+
+def test_names_stay_text():
+    names = ["US$ 5% to US$ 10%", "_rate"]
+    model = PCGradientEstimator(q, budget=100, random_state=0).fit(pd.Series([1.0, 2.0], names))
+    run = PCSPSA(q, [1.0, 1.0], maxfev=60, random_state=0)
+    for display in (
+        plotting.plot_gradient(model.estimate()),
+        plotting.plot_calibration(model),
+        plotting.plot_parameters(run, names=names, ax=Figure().subplots()),
+    ):
+        display.figure_.draw_without_rendering()
+    assert display.ax_.get_legend().get_texts()[1].get_text() == "_rate"

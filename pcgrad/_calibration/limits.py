@@ -17,6 +17,8 @@ _PLUS_MINUS = np.array([[1.0], [-1.0]])
 # Below this share of |x|, rounding x + step changes the step by more than a part in a thousand.
 # An x that is itself this small is more often a zero with round-off than a sign of small units.
 _RESOLUTION = 1e-13
+# Bounds this far apart around zero stand for none, as in many solvers, and do not give the units.
+_NO_BOUND = 1e9
 # Fourth powers of narrower steps would underflow.
 _NARROWEST = 1e-30
 # No step exceeds this multiple of the wider plausible scale. It lets x = 0 be in units of a
@@ -67,7 +69,7 @@ class StepLimits:
             return np.array([self.x_scale, self.x_scale])
         width = np.where(self.box.width > 0, self.box.width, np.inf)
         unit = np.minimum(width, 1.0)
-        at_zero = np.where(np.isfinite(width), width, 1.0)
+        at_zero = np.where(width < _NO_BOUND, width, 1.0)
         size = np.where(np.abs(self.x) < _RESOLUTION, at_zero, np.minimum(np.abs(self.x), width))
         return np.array([size, unit])
 

@@ -54,7 +54,8 @@ class Fingerprint:
             digest = hashlib.blake2b(digest_size=_BYTES)
             try:
                 for part in self._parts(value):
-                    digest.update(part if type(part) is bytes else f"{self._hash(part)},".encode())
+                    data = part if type(part) is bytes else self._hash(part).encode()
+                    digest.update(b"%d:%b" % (len(data), data))
             # Objects refuse to show their state in many ways.
             except Exception:
                 self.opaque += [value] * (type(value).__module__ != _LOCKS)
@@ -106,7 +107,7 @@ def _state(value: Any) -> object:
     reduced = value.__reduce_ex__(4)
     if isinstance(reduced, str):
         return reduced
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
+    return reduced[1:3], [list(items or ()) for items in reduced[3:5]]
 
 
 def _code(code: types.CodeType) -> Iterator[object]:

@@ -283,6 +283,7 @@ def open_run(
             f"{', '.join(unlike)}. It is left as it is: repeat the call that wrote it, delete it "
             "or choose another path."
         )
+    problem = replace(problem, x0=run.coordinates.problem.x0)
     return replace(run, coordinates=Coordinates(problem)).resumed().with_limits(limits)
 
 

@@ -136,18 +136,19 @@ class PCSPSAOptimizer:
                 "batch once."
             )
         run, width = self._ready(), self._run.coordinates.problem.outputs
-        outputs = Outputs(width, self._names, f"values must hold {width} for each point.")
+        each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
+        usage = (
+            f"values must hold {each} for each point from ask(). Tell NaN for a point that could "
+            "not be evaluated."
+        )
+        outputs = Outputs(width, self._names, f"There must be {width}.")
         try:
             told = outputs.read_rows(values)
-        except TypeError as error:
-            raise ValueError(f"values must hold real numbers; got {values!r}.") from error
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{usage} {error}") from error
         count = self._stale_count(told) if self._stale else len(run.batch.points)
         if len(told) != count:
-            each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
-            raise ValueError(
-                f"values must hold {each} for each of the {count} points from ask(); got shape "
-                f"{told.shape}. Tell NaN for a point that could not be evaluated."
-            )
+            raise ValueError(f"{usage} Got {len(told)} for {count} points.")
         if self._stale:
             self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")

@@ -44,6 +44,9 @@ FORMAT = 2
 # Raise this whenever the fields under `working`, or their meaning, change.
 REVISION = 4
 
+# A start that was moved onto the constraints is the same within this share of its scale.
+_SAME_START = 1e-6
+
 # A file can name these classes and no others, so reading one runs no code of its choosing.
 _CLASSES = {
     cls.__name__: cls
@@ -127,7 +130,12 @@ def differences(saved: Problem, given: Problem) -> list[str]:
 
     options = {"box": "bounds", "design": "estimator"}
     options |= {"integers": "integrality", "output_box": "output_bounds"}
-    names = [field.name for field in fields(Problem)]
+    names = [field.name for field in fields(Problem) if field.name != "given_x0"]
+    if saved.dim == given.dim and given.given_x0 is not None:
+        # Another version of scipy may move a start onto the constraints in another way.
+        near = np.all(np.abs(saved.x0 - given.x0) <= _SAME_START * given.scale)
+        if near if saved.given_x0 is None else np.array_equal(saved.given_x0, given.given_x0):
+            names.remove("x0")
     unlike = [name for name in names if encoded(saved, name) != encoded(given, name)]
     return ["x0"] if saved.dim != given.dim else [options.get(name, name) for name in unlike]
 

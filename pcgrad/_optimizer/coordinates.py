@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
@@ -92,19 +91,27 @@ class Coordinates:
         shift = matrix @ self._filled(0 * problem.x0[self.free], self._offsets, problem.x0)
         rows = matrix[:, self.free] + matrix[:, self.implied] @ self._slopes
         # A row that no longer depends on anything has nothing to say, unless it fails.
-        least = _CANCELLED * np.abs(matrix) @ problem.scale
-        kept = (np.abs(rows) @ problem.scale[self.free] > least) | (limits.excess(shift) > least)
+        terms = np.abs(matrix[:, self.free]) + np.abs(matrix[:, self.implied]) @ np.abs(
+            self._slopes
+        )
+        rows *= np.abs(rows) > _CANCELLED * terms
+        least = _CANCELLED * np.abs(matrix) @ np.maximum(problem.scale, np.abs(problem.x0))
+        kept = rows.any(axis=1) | (limits.excess(shift) > least)
         return Constraints(
             rows[kept],
             Box(limits.lower - shift, limits.upper - shift).part(kept),
             [
-                replace(constraint, fun=partial(self._nonlinear_at, constraint))
-                for constraint in given.nonlinear
+                replace(own, fun=partial(self._value, own), jac=own.jac and partial(self._jac, own))
+                for own in given.nonlinear
             ],
         )
 
-    def _nonlinear_at(self, constraint: Nonlinear, reduced: Array) -> Any:
+    def _value(self, constraint: Nonlinear, reduced: Array) -> Array:
         return constraint(self.points(reduced))
+
+    def _jac(self, constraint: Nonlinear, reduced: Array) -> Array:
+        slopes = constraint.jacobian(self.points(reduced))
+        return slopes[:, self.free] + slopes[:, self.implied] @ self._slopes
 
 
 def with_feasible_start(problem: Problem) -> Problem:
@@ -117,21 +124,30 @@ def with_feasible_start(problem: Problem) -> Problem:
     feasible, x = coordinates.reduced.feasible, coordinates.reduced.x0
     shape, rng = np.diag(feasible.scale), np.random.default_rng(0)
     found = feasible.nearest(x, shape, [])
-    cause = "The bounds, linear constraints and whole numbers leave no point at all"
+    proven = not len(x)
+    if found is None and len(x):
+        # A projection gives up on a move that is far longer than the violation.
+        far, proven = feasible.solved(x, feasible.scale)
+        found = far if far is None else feasible.completed(far, feasible.scale, [])
     if found is not None and feasible.nonlinear:
         spreads = np.geomspace(0.01, 10, _RESTARTS)[:, None] * feasible.scale
-        starts = [x, *feasible.box.clip(x + spreads * rng.standard_normal(spreads.shape))]
+        starts = [found, *feasible.box.clip(found + spreads * rng.standard_normal(spreads.shape))]
         tries = (feasible.nearest(own, shape, feasible.nonlinear) for own in starts)
         found = next((point for point in tries if point is not None), None)
-        cause = "No point that meets the nonlinear constraints was found near x0"
+    if found is None and proven:
+        raise ValueError(
+            "The bounds, constraints and whole numbers leave no point at all, so the problem is "
+            "infeasible. Relax the constraints."
+        )
     if found is None:
         raise ValueError(
-            f"{cause}, so the problem is infeasible. Relax the constraints, or move x0."
+            "No feasible point was found near x0, although there may be one. Start at a point that "
+            "meets the constraints, or relax them."
         )
     x0 = coordinates.points(found)
     if np.any(np.abs(x0 - problem.x0) > _CANCELLED * problem.scale):
         warn("x0 is not feasible, and is moved to a point nearby that is.", OptimizeWarning)
-    return replace(problem, x0=x0)
+    return replace(problem, x0=x0, given_x0=problem.x0)
 
 
 def _eliminate(problem: Problem) -> tuple[list[int], Array]:
@@ -145,13 +161,14 @@ def _eliminate(problem: Problem) -> tuple[list[int], Array]:
     for row, level in zip(given.matrix[equal], given.limits.lower[equal], strict=True):
         # The equation is ``terms @ [x, 1] == 0``.
         terms = np.append(row * free, row @ (problem.x0 * ~free) - level)
-        least = _CANCELLED * max(np.abs(terms * sizes).max(), abs(level))
+        gross = np.append(np.abs(terms[:-1]), np.abs(row) @ np.abs(problem.x0 * ~free) + abs(level))
+        gross += gross[implied] @ np.abs(solved)
         terms += terms[implied] @ solved
         terms[implied] = 0
+        terms[:-1] *= (np.abs(terms) > _CANCELLED * gross)[:-1]
         weights = np.abs(terms * sizes)[:-1]
-        terms[:-1] *= weights > least
         if not terms[:-1].any():
-            if abs(terms[-1]) > least:
+            if abs(terms[-1]) > _CANCELLED * gross[-1]:
                 raise ValueError(
                     "The linear equalities contradict each other or the bounds, so the problem is "
                     "infeasible. Relax the constraints."

@@ -361,9 +361,7 @@ class Descent:
         sure = np.median(at_x) - values[best] - OUTLIER * error
         if sure <= max(proposal.gain, 0):
             return proposal
-        if problem.has_constraints and np.any(
-            problem.feasible.slacks(probe, problem.feasible.nonlinear)[0] < 0
-        ):
+        if problem.has_constraints and not problem.feasible.holds(probe):
             return proposal
         length = self.frame.length(probe - self.x)
         return replace(proposal, target=problem.box.clip(probe), length=length, gain=float(sure))

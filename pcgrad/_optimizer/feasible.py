@@ -5,6 +5,7 @@ Distances are measured in a frame: a move is ``shape @ z``, and has the length o
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -15,13 +16,19 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, milp, 
 from scipy.sparse import issparse
 
 from pcgrad._box import Box
+from pcgrad._evaluation.faults import add_note
 from pcgrad._typing import Array, Mask
-from pcgrad._validation import as_real_array
+from pcgrad._validation import DOMAIN_ERRORS, as_real_array
 
 _KINDS = (LinearConstraint, NonlinearConstraint, Mapping)
 
 # A linear constraint holds within this share of the size of its terms, which is their round-off.
 _ROUND_OFF = 1e-14
+# An answer is feasible within these shares of the terms of a linear and of a nonlinear constraint.
+# They are a hundred times what eliminations and projections leave.
+_HOLDS = (1e-12, 1e-8)
+# A coordinate with less room than this share of its scale moves along with others, or not at all.
+_LEAST_ROOM = 0.1
 # A projection aims this far inside, in the frame, and a nonlinear equality holds within as much.
 _INSIDE = 1e-10
 # Newton's method reaches a curved boundary in a few steps, or else not at all.
@@ -36,6 +43,10 @@ _MOST_STRIDE = 1000
 _OFFSETS = (0.5, 0.25, 0.75, 0.05, 0.95)
 # The solver gives up after this many nodes. A limit on its time would make runs differ.
 _MOST_NODES = 20_000
+# It stops within this share of the least distance, since a probe may lie anywhere near.
+_NEAR_ENOUGH = 0.7
+# Its status for a problem that it has proven infeasible.
+_INFEASIBLE = 2
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,18 @@ class Nonlinear:
 
     limits: Box
     kept: bool
-    # A checkpoint cannot hold it.
+    # A checkpoint cannot hold these.
     fun: Callable[[Array], Any] | None = field(default=None, metadata={"saved": False})
+    jac: Callable[[Array], Any] | None = field(default=None, metadata={"saved": False})
 
     def __call__(self, x: Array) -> Array:
-        assert self.fun is not None
-        with np.errstate(all="ignore"):
-            return np.ravel(np.asarray(self.fun(x.copy()), dtype=np.float64))
+        """Return the values at x. Outside the constraint's domain they are NaN, a violation."""
+        return np.broadcast_to(_evaluated(self.fun, x).ravel(), self.limits.lower.shape)
+
+    def jacobian(self, x: Array) -> Array:
+        """Return the derivatives that `jac` gives, with a row for each value."""
+        found, shape = _evaluated(self.jac, x), (len(self.limits.lower), len(x))
+        return np.broadcast_to(found, shape) if found.size == 1 else found.reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -69,9 +85,8 @@ class Constraints:
             if isinstance(item, LinearConstraint):
                 rows.append(_linear(item, len(x0)))
             elif isinstance(item, NonlinearConstraint):
-                nonlinear.append(
-                    _nonlinear(item.fun, item.lb, item.ub, np.any(item.keep_feasible), x0)
-                )
+                kept = bool(np.any(item.keep_feasible))
+                nonlinear.append(_nonlinear(item.fun, item.jac, item.lb, item.ub, kept, x0))
             else:
                 nonlinear.append(_from_dict(item, x0))
         table = np.vstack(rows)
@@ -87,7 +102,8 @@ class Constraints:
             for constraint in self.nonlinear
             if constraint.fun is not None
         ]
-        return max(float(limits.excess(values).max(initial=0)) for values, limits in pairs)
+        excess = np.concatenate([limits.excess(values) for values, limits in pairs])
+        return float(np.where(np.isnan(excess), np.inf, excess).max(initial=0))
 
 
 def as_list(given: Any) -> list[Any]:
@@ -121,24 +137,51 @@ def _from_dict(item: Mapping[str, Any], x0: Array) -> Nonlinear:
         raise ValueError(
             f'A constraint needs a "type", "eq" or "ineq", and a callable "fun"; got {item!r}.'
         )
-    fun = partial(
-        _with_args, item["fun"], tuple(args) if isinstance(args, list | tuple) else (args,)
+    fun, jac = (
+        partial(_with_args, own, _unpacked(item["fun"], args)) if callable(own) else None
+        for own in (item["fun"], item.get("jac"))
     )
-    return _nonlinear(fun, 0, 0 if kind == "eq" else np.inf, False, x0)
+    return _nonlinear(fun, jac, 0, 0 if kind == "eq" else np.inf, False, x0)
+
+
+def _unpacked(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """Return `args` unpacked, as scipy does, unless `fun` can only take them as one."""
+    try:
+        inspect.signature(fun).bind(None, *args)
+    except (TypeError, ValueError):
+        return tuple(args) if isinstance(args, list | tuple) else (args,)
+    return tuple(args)
 
 
 def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
     return fun(x, *args)
 
 
-def _nonlinear(fun: Callable[..., Any], lower: Any, upper: Any, kept: Any, x0: Array) -> Nonlinear:
-    values, again = (np.ravel(as_real_array("A constraint", fun(x0.copy()))) for _ in range(2))
+def _evaluated(fun: Any, x: Array, excused: tuple[type[Exception], ...] = DOMAIN_ERRORS) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            found = fun(x.copy())
+    except excused:
+        found = np.nan
+    except Exception as error:
+        add_note(error, f"A constraint raised this at x = {x}.")
+        raise
+    return as_real_array("A constraint", found.toarray() if issparse(found) else found)
+
+
+def _nonlinear(fun: Any, jac: Any, lower: Any, upper: Any, kept: bool, x0: Array) -> Nonlinear:
+    values, again = (_evaluated(fun, x0, ()).ravel() for _ in range(2))
     if not np.allclose(values, again, rtol=1e-9, atol=0, equal_nan=True):
         raise ValueError(
             "A constraint gave two different values at x0, but must be free of noise. Let func "
             "return it after the objective, and limit its mean with output_bounds."
         )
-    return Nonlinear(_limits(lower, upper, len(values)), bool(kept), fun)
+    if callable(jac) and (found := _evaluated(jac, x0, ())).size != values.size * x0.size:
+        raise ValueError(
+            f"A constraint's jac must have shape {(values.size, x0.size)}, a row for each value; "
+            f"got {found.shape}."
+        )
+    return Nonlinear(_limits(lower, upper, len(values)), kept, fun, jac if callable(jac) else None)
 
 
 def _limits(lower: Any, upper: Any, count: int) -> Box:
@@ -190,9 +233,10 @@ class FeasibleSet:
     @cached_property
     def strides(self) -> Array:
         """The least move of each whole number on its own that keeps the `wholes` so; else 0."""
-        moved = np.arange(1.0, _MOST_STRIDE + 1)[:, None, None] * self.wholes[:, :-1]
-        whole = np.all(np.abs(moved - np.rint(moved)) < _WHOLE, axis=1)
-        return np.asarray((whole.argmax(axis=0) + 1.0) * self.integers)
+        counts = np.arange(1.0, _MOST_STRIDE + 1)
+        moved = (np.outer(counts, column) for column in self.wholes[:, :-1].T)
+        firsts = [np.all(np.abs(m - np.rint(m)) < _WHOLE, axis=1).argmax() for m in moved]
+        return np.asarray(counts[firsts] * self.integers)
 
     def allows(self, points: Array) -> Mask:
         """Return which rows meet all that is linear, and are whole where they must be."""
@@ -213,13 +257,31 @@ class FeasibleSet:
         return np.concatenate(values), np.concatenate(equal)
 
     def normals(self, x: Array, nonlinear: Sequence[Nonlinear]) -> Array:
-        """Return the gradients of those slacks, by differences that stay within the bounds."""
+        """Return the gradients of those slacks."""
+        rows = [np.empty((0, len(x)))]
+        for own in nonlinear:
+            slopes = own.jacobian(x) if own.jac else self._differences(own, x)
+            rows += [slopes[np.isfinite(own.limits.lower)], -slopes[np.isfinite(own.limits.upper)]]
+        return np.nan_to_num(np.vstack(rows), posinf=0, neginf=0)
+
+    def _differences(self, constraint: Nonlinear, x: Array) -> Array:
+        """Return a constraint's derivatives, by differences that stay within the bounds."""
         columns = []
         for move in np.diag(_DIFFERENCE * np.maximum(self.scale, _DIFFERENCE * np.abs(x))):
             ends = self.box.clip(x + move), self.box.clip(x - move)
-            change = self.slacks(ends[0], nonlinear)[0] - self.slacks(ends[1], nonlinear)[0]
+            change = constraint(ends[0]) - constraint(ends[1])
             columns.append(change / (np.sum(ends[0] - ends[1]) or 1.0))
-        return np.nan_to_num(np.transpose(columns), posinf=0, neginf=0)
+        return np.reshape(columns, (len(x), len(constraint.limits.lower))).T
+
+    def holds(self, x: Array) -> bool:
+        """Return whether x meets all the constraints that can be evaluated, but for round-off."""
+        (normals, levels), known = self.linear, [own for own in self.nonlinear if own.fun]
+        sizes = np.abs(x) + self.scale
+        linear = normals @ x - levels >= -_HOLDS[0] * (np.abs(normals) @ sizes)
+        slacks = self.slacks(x, known)[0]
+        if not np.all(slacks >= 0):
+            slacks = slacks + _HOLDS[1] * np.abs(self.normals(x, known)) @ sizes
+        return bool(linear.all() and np.all(slacks >= 0))
 
     def project(self, x: Array, shape: Array, nonlinear: Sequence[Nonlinear]) -> Array | None:
         """Return a point near x within the linear constraints and `nonlinear`, if one is found."""
@@ -261,7 +323,7 @@ class FeasibleSet:
         for point in tried:
             if (found := self.completed(point, widths, nonlinear)) is not None:
                 return found
-        if allowed.any() or (whole := self._nearest_whole(near, widths)) is None:
+        if allowed.any() or (whole := self.solved(near, widths)[0]) is None:
             return None
         return self.completed(whole, widths, nonlinear)
 
@@ -292,32 +354,41 @@ class FeasibleSet:
         down, up = (
             np.where(s * normals > 0, reach, np.inf).min(0, initial=np.inf) for s in (1, -1)
         )
-        stuck = self.integers | (down + up < _DIFFERENCE * self.scale)
+        stuck = self.integers | (down + up < _LEAST_ROOM * self.scale)
         return Box(x - np.where(stuck, 0, down), x + np.where(stuck, 0, up))
 
-    def _nearest_whole(self, x: Array, widths: Array) -> Array | None:
-        """Minimise the sum of the moves over `widths`. Variables: x, the moves, the `wholes`."""
+    def solved(self, x: Array, widths: Array) -> tuple[Array | None, bool]:
+        """Return a point near x within all that is linear, and whether there is proven to be none.
+
+        It minimises the sum of the moves over `widths`. The variables are x, in units of its scale
+        unless it is whole; the moves; and the `wholes`.
+        """
         (normals, levels), dim, count = self.linear, len(x), len(self.wholes)
-        one, constant = np.eye(dim), self.wholes[:, -1]
+        units, constant = np.where(self.integers, 1.0, self.scale), self.wholes[:, -1]
+        one, sizes = np.eye(dim), np.abs(normals * units).max(axis=1, initial=0)
+        sizes[sizes == 0] = 1
         rows = [
-            LinearConstraint(np.block([[s * one, one, np.zeros((dim, count))]]), s * x)
+            LinearConstraint(np.block([[s * one, one, np.zeros((dim, count))]]), s * x / units)
             for s in (1, -1)
         ]
         if len(levels):
-            rows.append(LinearConstraint(np.pad(normals, [(0, 0), (0, dim + count)]), levels))
+            matrix = np.pad(normals * units / sizes[:, None], [(0, 0), (0, dim + count)])
+            rows.append(LinearConstraint(matrix, levels / sizes))
         if count:
-            matrix = np.hstack([self.wholes[:, :-1], np.zeros((count, dim)), -np.eye(count)])
+            slopes = self.wholes[:, :-1] * units
+            matrix = np.hstack([slopes, np.zeros((count, dim)), -np.eye(count)])
             rows.append(LinearConstraint(matrix, -constant, -constant))
         found = milp(
-            np.concatenate([0 * x, widths.max() / widths, np.zeros(count)]),
+            np.concatenate([0 * x, (widths / units).max() * units / widths, np.zeros(count)]),
             integrality=np.concatenate([self.integers, 0 * x, np.ones(count)]),
             bounds=Bounds(),
             constraints=rows,
-            options={"node_limit": _MOST_NODES},
+            # With its presolve, the solver prints from C++.
+            options={"node_limit": _MOST_NODES, "presolve": False, "mip_rel_gap": _NEAR_ENOUGH},
         )
         if found.x is None:
-            return None
-        return np.asarray(np.where(self.integers, np.rint(found.x[:dim]), found.x[:dim]))
+            return None, found.status == _INFEASIBLE
+        return np.where(self.integers, np.rint(found.x[:dim]), found.x[:dim] * units), False
 
 
 def _shortest(rows: Array, needs: Array) -> Array | None:

@@ -169,14 +169,13 @@ class Run:
             tally.ending = Ending.FAILING
         tally.finished |= tally.ending == Ending.FAILING
         if forbidden.confirmed:
-            cause = f"gave {forbidden.suspect:g}, which is taken as inf"
-        if warns := bool(
-            failed.any() and cause not in self.warned and tally.ending != Ending.FAILING
-        ):
+            cause = f"gave {forbidden.suspect:g}, which is taken as inf,"
+        warns = bool(failed.any()) and cause not in self.warned and tally.ending != Ending.FAILING
+        if warns:
             warn(
-                f"{tally.n_failed} of {tally.nfev} calls have failed so far. Most often func {cause}. "
-                "Pairs with a failed call are dropped, and n_failed counts such calls. If they lie "
-                "beyond the edge of func's domain, give bounds."
+                f"func {cause} in most of the calls that have failed, {tally.n_failed} of "
+                f"{tally.nfev} so far. Pairs with a failed call are dropped, and n_failed counts "
+                "such calls. If they lie beyond the edge of func's domain, give bounds."
             )
         return replace(run, phase=phase, warned=self.warned + (cause,) * warns)
 

@@ -14,7 +14,7 @@ from pcgrad._box import Box, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.requests import whole_pairs
-from pcgrad._optimizer.feasible import Constraints, FeasibleSet
+from pcgrad._optimizer.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
@@ -23,7 +23,9 @@ from pcgrad._validation import (
     check_dimension,
     check_flag,
     check_tolerance,
+    labels_of,
     per_coordinate,
+    require_order,
     step_limits,
 )
 from pcgrad._warnings import warn
@@ -53,6 +55,8 @@ class Problem:
     integers: Mask | None = None
     # The limits on the means of the outputs after the first.
     output_box: Box | None = None
+    # The user's start, from which x0 may have been moved onto the constraints.
+    given_x0: Array | None = None
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
@@ -74,6 +78,8 @@ class Problem:
         """Check the user's options."""
         start = as_point("x0", x0)
         check_dimension("x0", start.size)
+        lengths = {"x_scale": x_scale, "min_step": min_step, "max_step": max_step}
+        require_order(labels_of(x0), bounds=bounds, integrality=integrality, **lengths)
         box = Box.from_bounds(bounds, start.size)
         if (integers := _read_integrality(integrality, start.size)) is not None:
             box = _whole_box(box, integers)
@@ -83,7 +89,13 @@ class Problem:
             start = as_point("x0", box.clip(start))
         if estimator is not None and not hasattr(estimator, "get_params"):
             raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
-        problem = cls(
+        constraints, output_box = as_list(constraints), _read_output_bounds(output_bounds)
+        if start.size > _MOST_CONSTRAINED and (constraints or output_box or integers is not None):
+            raise ValueError(
+                f"With constraints, integrality or output_bounds the limit is {_MOST_CONSTRAINED} "
+                f"coordinates; x0 has {start.size}. Use bounds alone, or fewer parameters."
+            )
+        return cls(
             start,
             box,
             None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
@@ -94,14 +106,8 @@ class Problem:
             check_flag("crn", crn),
             Constraints.from_scipy(constraints, start),
             integers,
-            _read_output_bounds(output_bounds),
+            output_box,
         )
-        if problem.has_limits and problem.dim > _MOST_CONSTRAINED:
-            raise ValueError(
-                f"With constraints, integrality or output_bounds the limit is {_MOST_CONSTRAINED} "
-                f"coordinates; x0 has {problem.dim}. Use bounds alone, or fewer parameters."
-            )
-        return problem
 
     @property
     def dim(self) -> int:

@@ -52,6 +52,7 @@ HINDRANCES = {
     ),
 }
 _INFEASIBLE = 5
+_BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
 # An improvement is shown by this many standard errors.
 _SHOWN = 2.0
 _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
@@ -66,6 +67,8 @@ def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> Optimiz
     x, excess = coordinates.points(best.x), violations(problem, best)
     if success and excess.any():
         status, success, message = _INFEASIBLE, False, _name_outputs(coordinates, best, excess)
+    elif success and problem.constraints and not problem.feasible.holds(x):
+        status, success, message = _INFEASIBLE, False, _BROKEN
     elif success and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         message += (
             _RETURNED if tally.returned else _UNSHOWN * (not violations(problem, tally.start).any())

@@ -1,6 +1,5 @@
 """A journal holds every finished call, and the same command again pays for none of them."""
 
-import io
 import json
 import shutil
 import subprocess
@@ -16,8 +15,12 @@ import pytest
 
 import pcgrad
 from pcgrad import PCSPSA, PCGradientEstimator, PCHessianEstimator, check_gradient
+from pcgrad._evaluation.function import UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
 from tests.support import Recorder, estimate, q
+
+# These tests interrupt, break and mend func, which changes its code.
+pytestmark = pytest.mark.filterwarnings("ignore:.*a func with other code")
 
 X = [1.0, 2.0]
 # Written by the release that introduced the format. It must stay readable, so never rewrite it.
@@ -129,7 +132,8 @@ def test_calls_with_other_args_are_kept_and_not_reused(path):
     def scaled(x, factor, rng):
         return factor * q(x, rng)
 
-    first, second = (RUNS["gradient"](scaled, args=factor, journal=path) for factor in (1, 4))
+    with pytest.warns(RuntimeWarning, match="other args"):
+        first, second = (RUNS["gradient"](scaled, args=factor, journal=path) for factor in (1, 4))
     np.testing.assert_allclose(second, 4 * first)
     assert len(lines(path)) == 600
 
@@ -173,13 +177,17 @@ def test_another_file_is_refused_and_kept(path, text, cause):
     assert path.read_text() == text
 
 
+@pytest.mark.filterwarnings("ignore:.*paid for again")
 def test_format_1_opens_whole(path):
     shutil.copyfile(FORMAT_1, path)
-    calls, ledger = lines(path), Ledger(io.BytesIO(), "", 0)
-    assert Journal(path, None).entropy == int(calls[0]["entropy"], 16)
-    ledger.load(iter(calls), reuses_errors=False)
-    found = [ledger.recall(c["seed"], c["row"], np.array(c["point"]))[0] for c in calls]
-    assert found == [call["value"] for call in calls]
+    calls, journal, identity = lines(path), Journal(path), UserFunction(q).identity
+    entropy, job = journal.entropy(identity, (), None), (0, np.array([[1.0]]).tobytes())
+    assert entropy == int(calls[0]["entropy"], 16)
+    ledger = Ledger(journal, identity, job, entropy, reuses_errors=False)
+    firsts = [k for k, call in enumerate(calls) if call["row"] == 0]
+    for batch in np.split(calls, firsts[1:]):
+        found = ledger.recall([c["seed"] for c in batch], np.array([c["point"] for c in batch]))
+        assert [stored.value for stored in found] == [call["value"] for call in batch]
     PCGradientEstimator(q, budget=24, journal=path).fit(1.0).estimate()
     assert path.read_bytes().startswith(FORMAT_1.read_bytes())
 

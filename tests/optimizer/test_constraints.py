@@ -110,7 +110,7 @@ def test_an_infeasible_start_is_repaired_with_a_warning(options):
     ],
 )
 def test_an_empty_set_is_refused_before_any_call(options):
-    with pytest.raises(ValueError, match="infeasible"):
+    with pytest.raises(ValueError, match=r"infeasible|No feasible point"):
         run(recorder := Recorder(bowl_at(0)), [0.5, 0.5], **options)
     assert not recorder.calls
 

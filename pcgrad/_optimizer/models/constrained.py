@@ -111,8 +111,14 @@ class ConstrainedModel(PolynomialModel):
             largest = (sizes == sizes.max(axis=1, keepdims=True)) & whole.all()
             sizes = np.maximum(np.floor(sizes + rng.random(sizes.shape)), largest)
             half[np.ix_(probes, whole)] = np.copysign(sizes * strides, half[probes][:, whole])
-        plus, minus = (problem.feasible.admit(centre + s * half, centre, shape) for s in (1, -1))
-        return plus, minus
+        feasible, minus = problem.feasible, problem.box.clip(centre - half)
+        plus = feasible.admit(centre + half, centre, shape)
+        if whole.any():
+            # The mirror of a whole point is whole too, which saves a call of the solver.
+            mirror = 2 * centre - plus
+            usable = ~feasible.allows(minus) & feasible.allows(mirror)
+            minus = np.where(usable[:, None], mirror, minus)
+        return plus, feasible.admit(np.where(whole.any(), minus, centre - half), centre, shape)
 
     def _first_prior(self, dim: int) -> float:
         return _FIRST_PRIOR * dim

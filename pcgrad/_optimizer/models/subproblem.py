@@ -26,6 +26,12 @@ _ELASTIC = 100.0
 _DIFFERENCE = 1e-4
 # SLSQP solves to this share of the objective's range, in at most so many iterations.
 _PRECISION, _ITERATIONS = 1e-10, 60
+# With these statuses it has met a singular or an inconsistent system, and its point means nothing.
+_BREAKDOWNS = range(2, 8)
+# These shares of the radius are then tried along the slope.
+_SHARES = np.array([1, 0.3, 0.1, 0.01])
+# An equality repeats others if its normal is this near to their span, which its differences blur.
+_DEPENDENT = 1e-6
 # A constraint within this distance of a move is active.
 _ACTIVE = 1e-4
 # An output without noise keeps this far inside its limits, so that round-off cannot cross them.
@@ -62,9 +68,8 @@ class Subproblem:
         lengths = np.linalg.norm(normals @ self.shape, axis=1)
         self._rows = normals @ self.shape / lengths[:, None]
         self._room = (normals @ self.centre - floors) / lengths
-        lengths = np.linalg.norm(
-            feasible.normals(self.centre, feasible.nonlinear) @ self.shape, axis=1
-        )
+        self._normals = feasible.normals(self.centre, feasible.nonlinear) @ self.shape
+        lengths = np.linalg.norm(self._normals, axis=1)
         slacks, self._equal = feasible.slacks(self.centre, feasible.nonlinear)
         self._nonlinear_ranges = np.where(lengths + np.abs(slacks) > 0, lengths + np.abs(slacks), 1)
         # The two sides of an equality follow each other in `slacks`, a block of each per curve.
@@ -139,6 +144,25 @@ class Subproblem:
     def _slopes(self, values: Array) -> Array:
         return np.asarray((values[..., : self.dim] - values[..., self.dim :]) / (2 * _DIFFERENCE))
 
+    def _independent(self, held: Array) -> Mask:
+        """Return the equalities that neither repeat each other nor the rows that are `held`."""
+        chosen = self._first_side.copy()
+        for k in np.flatnonzero(chosen):
+            rows = np.vstack([held, self._normals[k] / self._nonlinear_ranges[k]])
+            chosen[k] = np.linalg.matrix_rank(rows, tol=_DEPENDENT) == len(rows)
+            held = rows if chosen[k] else held
+        return chosen
+
+    def _downhill(self, cost: Callable[[Array], Array], start: Array, radius: float) -> Array:
+        """Return the best of some feasible points down the slope, for when SLSQP breaks down."""
+        slope, feasible = self._slopes(cost(start + self._stencil)), self.feasible
+        tries = start - radius * _SHARES[:, None] * slope / (np.linalg.norm(slope) or 1.0)
+        points = (self.centre + self.shape @ z for z in tries)
+        found = (feasible.project(x, self.shape, feasible.nonlinear) for x in points)
+        moves = np.array([start, *(self.moves_to(x) for x in found if x is not None)])
+        missed = np.maximum(self.shortfalls(moves), 0).sum((0, 1))
+        return np.asarray(moves[np.argmin(cost(moves) + _ELASTIC * missed)])
+
     def _minimised(
         self, cost: Callable[[Array], Array], start: Array, radius: float, fixed: bool = False
     ) -> Array:
@@ -191,11 +215,11 @@ class Subproblem:
                 ),
             }
         ]
-        kinds = ((~self._equal, "ineq"), (self._first_side, "eq"))
+        whole = self.shape[feasible.integers & fixed]
+        whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
+        kinds = ((~self._equal, "ineq"), (self._independent(whole), "eq"))
         constraints += [curved(chosen, kind) for chosen, kind in kinds if chosen.any()]
         if fixed:
-            whole = self.shape[feasible.integers]
-            whole = whole / np.linalg.norm(whole, axis=1, keepdims=True)
             held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
             constraints.append({"type": "eq", **held})
         missed = np.maximum(self.shortfalls(start[None])[..., 0].max(axis=0), 0)
@@ -213,7 +237,9 @@ class Subproblem:
                 constraints=constraints,
                 options={"ftol": _PRECISION * min(radius, 1), "maxiter": _ITERATIONS},
             )
-        z = found.x[:dim] if np.isfinite(found.x).all() else start
+        z = found.x[:dim]
+        if found.status in _BREAKDOWNS or not np.isfinite(z).all():
+            z = start if fixed else self._downhill(cost, start, radius)
         return np.asarray(z * radius / max(float(np.linalg.norm(z)), radius))
 
 

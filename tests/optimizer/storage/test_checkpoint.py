@@ -338,3 +338,28 @@ def test_loading_only_checks_the_constraints(path, batches):
     resumed = PCSPSAOptimizer.load(path, constraints=ball)
     assert np.all(np.equal(calls, [3, 1]))
     assert_array_equal(resumed.ask(), optimizer.ask())
+
+
+def test_the_lock_holds_when_func_reads_the_folder(tmp_path):
+    code = (
+        f"import pcgrad; pcgrad.PCSPSA(sum, [1.0], checkpoint={str(tmp_path / 'a' / 'run.npz')!r})"
+    )
+    errors = []
+
+    def func(x):
+        if not errors:
+            shutil.copytree(tmp_path / "a", tmp_path / "b")
+            errors.append(subprocess.run([sys.executable, "-c", code], capture_output=True).stderr)
+        return x @ x
+
+    (tmp_path / "a").mkdir()
+    PCSPSA(func, [1.0], maxfev=20, checkpoint=tmp_path / "a" / "run.npz")
+    assert b"in use by another run" in errors[0]
+
+
+@pytest.mark.filterwarnings("ignore:x0 is not feasible")
+def test_a_start_that_another_scipy_moves_elsewhere_is_the_same(tmp_path, monkeypatch):
+    options = {"constraints": LinearConstraint([1, 1], 1), "checkpoint": tmp_path / "run.npz"}
+    first = PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, **options)
+    monkeypatch.setattr(FeasibleSet, "project", lambda *_: np.array([1.0, 0.0]))
+    assert PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, **options).nfev == first.nfev
