@@ -15,6 +15,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer
 from pcgrad._optimizer import checkpoint
+from pcgrad._optimizer.feasible import FeasibleSet
+from tests.support import q
 
 # Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")
