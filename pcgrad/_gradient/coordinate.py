@@ -15,6 +15,7 @@ from pcgrad._calibration.ladder import climb
 from pcgrad._calibration.limits import Subspace
 from pcgrad._calibration.line import Line, Reading
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
+from pcgrad._calibration.sums import Moments
 from pcgrad._calibration.windows import WINDOW
 from pcgrad._gradient.design import Calibration, Estimate, Findings, Quotients
 from pcgrad._typing import Array
@@ -49,6 +50,10 @@ class Directional:
     @property
     def left(self) -> int:
         return max(self.calibrator.left, 0) if self.calibrator.lines else 0
+
+    @property
+    def level(self) -> Moments:
+        return self.calibrator.centre.even
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search()

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcgrad._calibration.calibrator import Stage
 from pcgrad._calibration.requests import Rounds
+from pcgrad._calibration.sums import Moments
 from pcgrad._typing import Array, Indices
 
 
@@ -69,6 +70,10 @@ class Design(Protocol):
     @property
     def adapts(self) -> bool:
         """Whether it stays efficient far beyond the budget that it was planned for."""
+
+    @property
+    def level(self) -> Moments:
+        """Those of the means of the pairs at the point, or else of the nearest to it."""
 
     def pilot(self, rng: np.random.Generator) -> Rounds: ...
 

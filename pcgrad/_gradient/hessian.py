@@ -19,7 +19,7 @@ from pcgrad._calibration.calibrator import LEAST_PAIRS, LEAST_SEARCH, Calibrator
 from pcgrad._calibration.limits import StepLimits, Subspace
 from pcgrad._calibration.line import Line, Reading
 from pcgrad._calibration.requests import NoUsablePairs, Rounds
-from pcgrad._calibration.sums import Centre
+from pcgrad._calibration.sums import Centre, Moments
 from pcgrad._gradient.coordinate import Coordinatewise, Directional
 from pcgrad._gradient.design import Estimate, Findings
 from pcgrad._gradient.plan import Choices, Plan, axes
@@ -107,6 +107,10 @@ class SecondDerivatives:
     @property
     def left(self) -> int:
         return int(self._entries.left * self._cost)
+
+    @property
+    def level(self) -> Moments:
+        return self.axes.level
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         found, account = self.axes.calibrator, self.axes.calibrator.account

@@ -56,8 +56,12 @@ class PaperEstimate:
         self._pairs = self.left = pairs
         self._least, self._most = subspace.least, subspace.most
         self._edge = self._rough = np.full((1, 1), np.inf)
-        self._pilot: list[Sample] = []
+        self._centre, self._pilot = Centre(subspace.limits), list[Sample]()
         self._deployed: Sample | None = None
+
+    @property
+    def level(self) -> Moments:
+        return self._centre.even if self._centre.even.count.any() else self._pilot[-1].level
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         if self.design.delta1 is None:
@@ -137,7 +141,7 @@ class PaperEstimate:
         """Return a delta1 from the scale search, whose samples serve nothing else."""
         dim = len(self.index)
         signs = random_signs(dim, rng) if dim > 1 else np.ones(1)
-        line = Line(Centre(self.subspace.limits), self.subspace, signs)
+        line = Line(self._centre, self.subspace, signs)
         spare = self.left - LEAST_PILOT_PAIRS - _LEAST_DEPLOYED
         pairs = min(max(int(_SEARCH_SHARE * self.left), LEAST_SEARCH), spare)
         calibrator = Calibrator([line], pairs, self.design, self.left)
@@ -196,7 +200,7 @@ class Sample:
         self.round_off = np.zeros((1, 1))
         # The least value and the greatest.
         self.range = np.full((2, 1, 1), np.nan)
-        self._differences = Moments()
+        self.level, self._differences = Moments(), Moments()
         self._products = np.zeros((1, len(subspace.index)))
 
     @property
@@ -267,3 +271,4 @@ class _Pairs(Request):
 
     def record(self, start: int, values: Array) -> None:
         self._sample.add(values)
+        self._sample.level.add(values.mean(axis=1))

@@ -17,7 +17,7 @@ from pcgrad._calibration.limits import StepLimits, Subspace
 from pcgrad._calibration.line import Line
 from pcgrad._calibration.requests import Asking, Rounds, deal, together
 from pcgrad._calibration.scales import guessed_subspace
-from pcgrad._calibration.sums import Centre
+from pcgrad._calibration.sums import Centre, Moments
 from pcgrad._gradient import paper, simultaneous
 from pcgrad._gradient.coordinate import Coordinatewise
 from pcgrad._gradient.design import Calibration, Design, Estimate
@@ -93,6 +93,13 @@ class Plan:
     def estimate(self) -> Estimate:
         """Return the estimate from the values so far; raise `NoUsablePairs` if there are none."""
         return Estimate(*self.merged([design.estimate() for design in self.designs], Estimate))
+
+    def value(self) -> tuple[Array, Array]:
+        """Return each output's mean at the point, and its standard error."""
+        levels = (design.level for design in self.designs)
+        level = max(levels, key=lambda own: own.count.sum(), default=Moments())
+        count = np.where(level.count > 0, level.count, np.nan)
+        return level.mean + 0 * count, np.sqrt(level.variance / count)
 
     def merged(
         self, tables: Sequence[Sequence[Array]], kind: type[Estimate | Calibration]

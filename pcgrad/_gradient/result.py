@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,9 @@ from pcgrad._validation import check_between
 
 # A point's bytes, and how many equal rows came before it.
 Key: TypeAlias = tuple[bytes, int]
+
+# A value whose error is this share of it may be zero, and no ratio to it has a finite interval.
+_CLEAR_VALUE = 0.4
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class _Derivatives:
     _axes: table.Axes
 
     def __post_init__(self) -> None:
-        for values in self._columns().values():
+        for values in vars(self).values():
             if isinstance(values, np.ndarray):
                 values.setflags(write=False)
 
@@ -95,10 +98,8 @@ class _Derivatives:
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas DataFrame with a row for each derivative.
 
-        The first columns say which it is: ``point`` and ``output`` if there are several, ``input``,
-        and for a Hessian ``second_input``. They hold names where there were any, and else numbers
-        from 0. Then come ``estimate``, ``stderr``, ``bias``, a gradient's ``step``, and the ends
-        ``low`` and ``high`` of the interval at `level`.
+        The first columns say which it is: ``point`` if there are several, ``input``, and for a full
+        Hessian ``second_input``. The others are as in `GradientResult.to_frame`, without ``step``.
         """
         low, high = self.confidence_interval(level)
         return table.frame(self._axes, {**self._columns(), "low": low, "high": high})
@@ -156,6 +157,10 @@ class GradientResult(_Derivatives):
         Whether `rtol` and `atol` were met; None if there were none.
     required_budget : int or None
         If they were not, about the budget that would meet them; None if there is no telling.
+    x : ndarray
+        The point, or the points in rows.
+    value : ndarray
+        Each output's mean there, from the calls that measured the noise.
     """
 
     gradient: Array
@@ -166,8 +171,43 @@ class GradientResult(_Derivatives):
     n_failed: int
     converged: bool | None = None
     required_budget: int | None = None
+    x: Array = field(kw_only=True)
+    value: Array = field(kw_only=True)
+    _value_stderr: Array = field(kw_only=True)
     _dof: Array = field(kw_only=True)
     _axes: table.Axes = field(kw_only=True)
+
+    def to_frame(self, level: float = 0.95, *, relative: bool = False) -> Any:
+        """Return a pandas DataFrame with a row for each derivative.
+
+        The first columns say which it is: ``point`` and ``output`` if there are several, and
+        ``input``. They hold names where there were any, and else numbers from 0. Then come
+        ``estimate``, ``stderr``, ``bias``, ``step``, and the ends ``low`` and ``high`` of the
+        interval at `level`.
+
+        With `relative` they are elasticities, the slope times ``x / value``: the percent by which
+        an output changes with one percent of an input. The errors include that of `value`, and are
+        infinite if it may be zero. The step is then a share of x.
+        """
+        return _Derivatives.to_frame(self._relative() if relative else self, level)
+
+    def _relative(self) -> GradientResult:
+        shape = np.shape(self.gradient)
+        x = np.reshape(self.x, (-1, 1, len(self._axes["input"])))
+        value, error = (np.reshape(a, (len(x), -1, 1)) for a in (self.value, self._value_stderr))
+        with np.errstate(all="ignore"):
+            factor, share, size = (
+                np.reshape(a, shape)
+                for a in np.broadcast_arrays(x / value, error / np.abs(value), np.abs(x))
+            )
+            stderr = np.abs(factor) * np.hypot(self.stderr, share * self.gradient)
+            return replace(
+                self,
+                gradient=self.gradient * factor,
+                stderr=np.where(share < _CLEAR_VALUE, stderr, np.inf),
+                bias=self.bias * np.abs(factor),
+                step=self.step / size,
+            )
 
     def _columns(self) -> dict[str, Array]:
         errors = {"stderr": self.stderr, "bias": self.bias}

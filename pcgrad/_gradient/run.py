@@ -173,7 +173,13 @@ class Estimation:
         gradient, stderr, bias, step, dof = self._points.stack(estimates)
         nfev, n_failed = sum(run.nfev for run in runs), sum(run.n_failed for run in runs)
         axes = self._points.axes(self.function.outputs.names or range(count), slopes)
-        return GradientResult(gradient, stderr, bias, step, nfev, n_failed, _dof=dof, _axes=axes)
+        levels = np.array([run.plan.value() for run in runs]).swapaxes(0, 1)
+        value, value_stderr = levels.reshape(2, *np.shape(gradient)[:-1])
+        x = self._points.rows.reshape(self._points.shape).copy()[()]
+        more: dict[str, Any] = {"_value_stderr": value_stderr, "_dof": dof, "_axes": axes}
+        return GradientResult(
+            gradient, stderr, bias, step, nfev, n_failed, x=x, value=value, **more
+        )
 
     def _hessian(self, estimates: Sequence[Estimate], runs: Sequence[PointRun]) -> HessianResult:
         designs, dim = (

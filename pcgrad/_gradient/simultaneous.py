@@ -35,7 +35,7 @@ from pcgrad._calibration.posterior import Observations, Posterior, slopes_in_chu
 from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds, deal, whole_pairs
 from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
 from pcgrad._calibration.signs import LEAST_ORDER, order_at_least, random_signs
-from pcgrad._calibration.sums import Centre
+from pcgrad._calibration.sums import Centre, Moments
 from pcgrad._gradient.blocks import BlockFit, Blocks
 from pcgrad._gradient.coordinate import remarkable
 from pcgrad._gradient.design import Calibration, Estimate, Findings, Quotients
@@ -176,6 +176,10 @@ class Simultaneous:
         if self._joint is None:
             raise NoUsablePairs
         return self._joint
+
+    @property
+    def level(self) -> Moments:
+        return self.centre.even
 
     def search(self, rng: np.random.Generator) -> Rounds:
         """Find the scales and the joint step, unless that has been done."""

@@ -129,3 +129,32 @@ def test_a_check_holds_each_output_to_the_tolerance(n_directions):
     assert (check.verdict, check.worst_output) == ("fail", 0)
     with pytest.raises(ValueError, match="one for each output"):
         check_gradient(func, claim[0], X, **options)
+
+
+def power_laws(x, rng):
+    means = np.stack([x[:, 0] ** 2 / x[:, 1], 5 * x[:, 1] ** 0.5], axis=1)
+    return means * (1 + 0.05 * rng.standard_normal(means.shape))
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": False}, {"refine": False, "delta1": 0.1}])
+def test_elasticities_come_from_the_same_calls(options):
+    x = np.array([[3.0, 2.0], [0.5, 40.0]])
+    result = estimate(power_laws, x, vectorized=True, bounds=(0, None), **options)
+    np.testing.assert_array_equal(result.x, x)
+    np.testing.assert_allclose(result.value, [[4.5, 5 * 2**0.5], [1 / 160, 5 * 40**0.5]], rtol=0.05)
+    raw, frame = result.to_frame(), result.to_frame(relative=True)
+    pd.testing.assert_frame_equal(frame.iloc[:, :3], raw.iloc[:, :3])
+    assert list(frame) == list(raw)
+    errors = np.hypot(frame["stderr"], frame["bias"])
+    assert np.all(np.abs(frame["estimate"] - [2, -1, 0, 0.5] * 2) < 4 * errors)
+
+
+def test_elasticities_cover_and_have_no_interval_where_the_value_may_be_zero():
+    def func(x, rng):
+        return np.c_[x**2, x - 2] + rng.standard_normal((len(x), 2))
+
+    result = estimate(func, np.full((200, 1), 2.0), vectorized=True, budget=400)
+    frame = result.to_frame(relative=True)
+    square, zero = frame[frame["output"] == 0], frame[frame["output"] == 1]
+    assert np.mean((square["low"] < 2) & (square["high"] > 2)) > 0.95 - 3 * np.sqrt(0.0475 / 200)
+    assert np.isinf(zero["high"]).mean() > 0.9
