@@ -6,6 +6,7 @@ from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
 from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
+from pcgrad._optimizer.tune import tune
 
 __all__ = [
     "PCSPSA",
@@ -18,6 +19,7 @@ __all__ = [
     "check_gradient",
     "plotting",
     "theory",
+    "tune",
 ]
 
 __version__ = "0.2.0"

@@ -23,6 +23,7 @@ __all__ = [
     "Display",
     "plot_calibration",
     "plot_check",
+    "plot_fit",
     "plot_gradient",
     "plot_optimization",
     "plot_parameters",
@@ -39,6 +40,14 @@ _MOST_NAMES = 30
 _MOST_PANELS, _PANEL = 6, (3.2, 1.2)
 # Standard errors in a 95% band.
 _BAND = 1.96
+# A positive path that spans this factor gets a logarithmic axis.
+_LOG_RANGE = 30.0
+# A heat map with more rows or columns has no room for numbers.
+_MOST_NUMBERS = 12
+# It marks what the noise leaves in doubt, also in print without colour.
+_HATCH = "///"
+# Data are drawn this far to the right of their fit, so that the two bars do not hide each other.
+_BESIDE = 0.15
 
 
 @dataclass(frozen=True)
@@ -130,10 +139,11 @@ def plot_gradient(
     *,
     level: float = 0.95,
     point: int = 0,
-    output: int | str = 0,
+    output: int | str | None = None,
+    relative: bool = False,
     ax: Any = None,
 ) -> Display:
-    """Plot each partial derivative with its confidence interval.
+    """Plot each partial derivative with its confidence interval, or the elasticities.
 
     Parameters
     ----------
@@ -141,29 +151,66 @@ def plot_gradient(
     level : float in (0, 1), default 0.95
     point : int, default 0
         The row to plot, if the result holds several points.
-    output : int or str, default 0
-        The output to plot, by number or by name. Each has units of its own, and so needs own axes.
+    output : int or str, optional
+        The output to plot, by number or by name. By default the first, or with `relative` all.
+    relative : bool, default False
+        Plot the slopes times ``x / value``, which can be compared: as a tornado chart for one
+        output, and as a heat map for several. Those whose interval holds zero are hatched.
     ax : matplotlib.axes.Axes or None
 
     Returns
     -------
     Display
-        With the artists "gradient" and "zero".
+        With the artists "gradient", "zero" unless it is a heat map, and with `relative` the list
+        "doubtful".
     """
-    labels = result._axes
-    place = _place(labels, "point", point), _place(labels, "output", output)
+    result, labels = result._relative() if relative else result, result._axes
+    row, column = _place(labels, "point", point), _place(labels, "output", output or 0)
     shape = -1, len(labels.get("output", [0])), len(labels["input"])
     values, half_widths = (
-        np.reshape(a, shape)[place] for a in (result.gradient, result._half_width(level))
+        np.reshape(a, shape)[row] for a in (result.gradient, result._half_width(level))
     )
     ax = _axes(ax)
+    if relative and output is None and len(values) > 1:
+        return Display(ax, ax.figure, _heat_map(ax, values, half_widths, labels, level))
+    values, half_widths = values[column], half_widths[column]
+    _name_output(ax, labels, column)
+    if relative:
+        return Display(ax, ax.figure, _tornado(ax, values, half_widths, labels["input"], level))
     artists = {
         "gradient": _intervals(ax, values, half_widths, labels["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
-    _name_output(ax, labels, place[1])
     ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
     return Display(ax, ax.figure, artists)
+
+
+def plot_fit(result: Any, *, ax: Any = None) -> Display:
+    """Plot the outputs of a fit with `observed` beside the data. Bars are two standard errors.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From `PCSPSA` or `PCSPSAOptimizer`.
+    ax : matplotlib.axes.Axes or None
+
+    Returns
+    -------
+    Display
+        With the artists "fitted" and "observed".
+    """
+    if "observed" not in result:
+        raise ValueError("result is no fit to data: pass that of a run with observed.")
+    ax, places = _axes(ax), np.arange(len(result.outputs))
+    names = result.output_names or range(len(places))
+    fitted = _intervals(ax, result.outputs, 2 * result.outputs_stderr, names)
+    fitted.set_label("fitted")
+    observed = ax.errorbar(
+        places + _BESIDE, result.observed, 2 * result.observed_stderr, fmt="x", label="observed"
+    )
+    ax.set(xlabel="output", title=f"misfit {result.fun:.3g} ± {2 * result.fun_stderr:.2g}")
+    ax.legend()
+    return Display(ax, ax.figure, {"fitted": fitted, "observed": observed})
 
 
 def plot_optimization(result: Any, *, ax: Any = None) -> Display:
@@ -174,7 +221,7 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     Parameters
     ----------
     result : scipy.optimize.OptimizeResult
-        From `PCSPSA` or `PCSPSAOptimizer`.
+        From `PCSPSA`, `PCSPSAOptimizer` or `tune`.
     ax : matplotlib.axes.Axes or None
 
     Returns
@@ -203,9 +250,9 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     Parameters
     ----------
     result : scipy.optimize.OptimizeResult
-        From `PCSPSA` or `PCSPSAOptimizer`.
+        From `PCSPSA`, `PCSPSAOptimizer` or `tune`.
     names : sequence of str, optional
-        One for each coordinate.
+        One for each coordinate. The result of `tune` has its own.
     ax : matplotlib.axes.Axes, a sequence of them, or None
         One for each coordinate, or one for all. By default each gets a panel.
 
@@ -214,8 +261,13 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     Display
         With the lists of artists "paths" and "bands". Its `ax_` is an array, unless one was given.
     """
-    history, dim = _history(result), len(result.x)
-    labels = [f"x[{k}]" for k in range(dim)] if names is None else [*map(_text, names)]
+    history = _history(result)
+    if "params" in history:
+        tracks, errors = history["params"], list(history["params_stderr"].values())
+    else:
+        tracks = {f"x[{k}]": track for k, track in enumerate(history["x"].T)}
+        errors = history["x_stderr"].T
+    dim, labels = len(tracks), [*map(_text, tracks if names is None else names)]
     if ax is None:
         columns = math.ceil(dim / _MOST_PANELS)
         rows = math.ceil(dim / columns)
@@ -229,24 +281,20 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     panels = np.ravel(ax)
     if len(labels) != dim or len(panels) not in {1, dim}:
         raise ValueError(f"names and ax must have one entry for each of the {dim} coordinates.")
-    calls, paths, bands = history["nfev"], [], []
-    for k, panel in enumerate(np.resize(panels, dim)):
-        x, half = history["x"][:, k], _BAND * history["x_stderr"][:, k]
-        known = half[np.isfinite(half)]
-        # An infinite band would leave no room to see the path.
-        room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0
-        low, high = (x.min() - room / 2, x.max() + room / 2) if len(x) else (0, 1)
-        paths += panel.plot(calls, x, ".-", label=labels[k])
-        style = {"color": paths[-1].get_color(), "alpha": 0.25, "linewidth": 0}
-        bands.append(
-            panel.fill_between(calls, np.fmax(x - half, low), np.fmin(x + half, high), **style)
-        )
+    artists: dict[str, Any] = {"paths": [], "bands": []}
+    for panel, label, track, error in zip(
+        np.resize(panels, dim), labels, tracks.values(), errors, strict=True
+    ):
+        path, band = _path(panel, history["nfev"], track, error, alone=len(panels) == dim)
+        path.set_label(label)
+        artists["paths"].append(path)
+        artists["bands"].append(band)
         if len(panels) == dim:
-            panel.set(ylabel=labels[k], ylim=(low, high))
+            panel.set(ylabel=label)
     panels[-1].set(xlabel="calls")
     if len(panels) < dim:
-        panels[0].legend(paths, labels)
-    return Display(ax, panels[0].figure, {"paths": paths, "bands": bands})
+        panels[0].legend(artists["paths"], labels)
+    return Display(ax, panels[0].figure, artists)
 
 
 def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> Display:
@@ -285,9 +333,86 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     return Display(ax, ax.figure, artists)
 
 
+def _path(ax: Any, calls: Array, track: Any, stderr: Array, alone: bool) -> tuple[Any, Any]:
+    """Draw one parameter's path and its band. If it is `alone`, it sets the axis too."""
+    if np.isnan(stderr).any():
+        # A category has no error.
+        shown = [_text(getattr(choice, "__name__", choice)) for choice in track]
+        choices = list(dict.fromkeys(shown))
+        track, stderr = [*map(choices.index, shown)], np.zeros(len(shown))
+        if alone:
+            ax.set_yticks(range(len(choices)), choices)
+    x, half = np.asarray(track, dtype=np.float64), _BAND * stderr
+    known = half[np.isfinite(half)]
+    # An infinite band would leave no room to see the path.
+    room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0
+    low, high = (x.min() - room / 2, x.max() + room / 2) if len(x) else (0, 1)
+    if alone and len(x) and x.max() > _LOG_RANGE * x.min() > 0:
+        ax.set_yscale("log")
+        low = x.min() / 2
+    if alone:
+        ax.set_ylim(low, high)
+    (path,) = ax.plot(calls, x, ".-")
+    style = {"color": path.get_color(), "alpha": 0.25, "linewidth": 0}
+    return path, ax.fill_between(calls, np.fmax(x - half, low), np.fmin(x + half, high), **style)
+
+
+def _tornado(
+    ax: Any, values: Array, half_widths: Array, names: Sequence[Any], level: float
+) -> dict[str, Any]:
+    order = np.argsort(np.nan_to_num(np.abs(values), nan=-1))[-_MOST_NAMES:]
+    values, half_widths = np.where(np.isfinite(values), values, np.nan)[order], half_widths[order]
+    colors = np.where(values > 0, "tab:red", "tab:blue")
+    errors = np.where(np.isfinite(half_widths), half_widths, np.nan)
+    bars = ax.barh(range(len(order)), values, xerr=errors, color=colors, capsize=3)
+    clear = np.abs(values) > half_widths
+    doubtful = [bar for bar, is_clear in zip(bars, clear, strict=True) if not is_clear]
+    for bar in doubtful:
+        bar.set(hatch=_HATCH, facecolor="white", edgecolor="gray")
+    ax.set_yticks(range(len(order)), [_text(names[k]) for k in order])
+    ax.set_xlabel(f"elasticity, {100 * level:g}% interval; hatched if that holds zero")
+    zero = ax.axvline(0, color="gray", linewidth=0.8)
+    return {"gradient": bars, "zero": zero, "doubtful": doubtful}
+
+
+def _heat_map(
+    ax: Any, values: Array, half_widths: Array, labels: Axes, level: float
+) -> dict[str, Any]:
+    clear = np.abs(values) > half_widths
+    # A doubtful ratio may be huge, and must not set the colours.
+    most = np.abs(values[clear]).max(initial=0) or 1.0
+    shown = np.ma.masked_invalid(values)
+    image = ax.imshow(shown, cmap="RdBu_r", vmin=-most, vmax=most, aspect="auto")
+    style = {"hatch": _HATCH, "fill": False, "edgecolor": "gray", "linewidth": 0}
+    rows, columns = np.nonzero(~clear)
+    doubtful = list(ax.bar(columns, 1, 1, rows - 0.5, **style))
+    for (row, column), value in np.ndenumerate(
+        values if max(values.shape) <= _MOST_NUMBERS else np.empty((0, 0))
+    ):
+        box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        ax.text(column, row, f"{value:.2g}", ha="center", va="center", bbox=box)
+    _name_ticks(ax.xaxis, labels["input"], rotation=30, ha="right")
+    _name_ticks(ax.yaxis, labels["output"])
+    ax.set(
+        xlabel="input", ylabel="output", xlim=image.get_extent()[:2], ylim=image.get_extent()[2:]
+    )
+    label = f"elasticity; hatched if its {100 * level:g}% interval holds zero"
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return {"gradient": image, "doubtful": doubtful}
+
+
+def _name_ticks(axis: Any, names: Sequence[Any], **style: Any) -> None:
+    if isinstance(names, range) or len(names) > _MOST_NAMES:
+        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    else:
+        axis.set_ticks(range(len(names)), [*map(_text, names)], **style)
+
+
 def _history(result: Any) -> Any:
     if "history" not in result:
-        raise ValueError("result has no history: pass the result of PCSPSA or PCSPSAOptimizer.")
+        raise ValueError(
+            "result has no history: pass the result of PCSPSA, PCSPSAOptimizer or tune."
+        )
     return result.history
 
 
@@ -326,10 +451,7 @@ def _name_output(ax: Any, labels: Axes, output: int) -> None:
 
 
 def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
-    if isinstance(names, range) or len(names) > _MOST_NAMES:
-        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    else:
-        ax.set_xticks(range(len(names)), map(_text, names), rotation=30, ha="right")
+    _name_ticks(ax.xaxis, names, rotation=30, ha="right")
     return ax.errorbar(
         np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
     )

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from pcgrad import PCSPSA, PCGradientEstimator, check_gradient, plotting
+from pcgrad import PCSPSA, PCGradientEstimator, check_gradient, plotting, tune
 from tests.support import Recorder, estimate, noisy_sines, q
 
 
@@ -88,3 +88,40 @@ def test_names_stay_text():
     ):
         display.figure_.draw_without_rendering()
     assert display.ax_.get_legend().get_texts()[1].get_text() == "_rate"
+
+
+def test_elasticities_are_a_tornado_or_a_heat_map_that_marks_doubt(ax):
+    def func(x, rng):
+        return np.array([x[0] / x[2] ** 2, x[1]]) * (1 + 0.05 * rng.normal(size=2))
+
+    result = estimate(func, pd.Series([1.0, 100.0, 2.0], ["a", "b", "c"]))
+    elasticities = result.to_frame(relative=True)["estimate"].to_numpy().reshape(2, 3)
+    artists = plotting.plot_gradient(result, relative=True, level=0.999, ax=ax).artists_
+    np.testing.assert_allclose(artists["gradient"].get_array(), elasticities)
+    assert len(artists["doubtful"]) == 3
+    ax = Figure().subplots()
+    artists = plotting.plot_gradient(result, relative=True, output=0, level=0.999, ax=ax).artists_
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "a", "c"]
+    assert artists["doubtful"] == [artists["gradient"][0]]
+
+
+def test_a_fit_is_drawn_beside_its_data(ax):
+    def func(x, rng):
+        return {"low": x[0] + 0.1 * rng.normal(), "high": 2 * x[0] + 0.1 * rng.normal()}
+
+    result = PCSPSA(func, [0.0], observed={"high": 4.0, "low": 1.0}, maxfev=60, random_state=0)
+    artists = plotting.plot_fit(result, ax=ax).artists_
+    assert artists["observed"].lines[0].get_ydata().tolist() == [1, 4]
+    np.testing.assert_allclose(artists["fitted"].lines[0].get_ydata(), result.outputs)
+
+
+def test_a_tuning_run_is_drawn_by_name(ax):
+    space = {"rate": (1e-4, 1.0), "kind": ["a", "b"]}
+    result = tune(
+        lambda rate, kind: np.log(rate) ** 2 + (kind == "a"), space, maxfev=20, random_state=0
+    )
+    panels = plotting.plot_parameters(result, ax=Figure().subplots(2)).ax_
+    assert [panel.get_ylabel() for panel in panels] == ["rate", "kind"]
+    assert "b" in [label.get_text() for label in panels[1].get_yticklabels()]
+    line = plotting.plot_optimization(result, ax=ax).artists_["value"]
+    assert line.get_ydata()[-1] == result.fun

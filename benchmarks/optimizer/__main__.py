@@ -8,12 +8,14 @@ from pathlib import Path
 
 from benchmarks.optimizer import (
     bbob,
+    fitting,
     hock_schittkowski,
     limits,
     population,
     report,
     simopt_suite,
     speed,
+    tuning,
 )
 from benchmarks.optimizer.peers import SOLVERS
 from benchmarks.optimizer.problems import PROBLEMS
@@ -100,6 +102,8 @@ def restricted(options: argparse.Namespace, cache: Cache) -> None:
 
 PARTS = {
     "population": tails,
+    "tuning": lambda options, cache: print(tuning.gaps(options.quick)),
+    "fitting": lambda options, cache: print(fitting.gaps(options.quick)),
     "simopt": simulations,
     "restricted": restricted,
     "constraints": lambda options, cache: print(hock_schittkowski.gaps(options.quick, cache)),

@@ -330,6 +330,7 @@ class Evaluator:
                 batch.points[row],
                 Stored(value, outcome.drew, error),
                 seconds / len(rows),
+                self.function.by_name and self.function.by_name(batch.points[row]),
             )
             for row, value in zip(rows.tolist(), outcome.plain(call), strict=True)
         ]

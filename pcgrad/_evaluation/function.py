@@ -124,7 +124,10 @@ class Identity:
 
 
 class UserFunction:
-    """A validated `func(x, *args)` together with the way that it wants to be called."""
+    """A validated `func(x, *args)` together with the way that it wants to be called.
+
+    With `by_name` it is ``func(**by_name(x))``.
+    """
 
     def __init__(
         self,
@@ -135,6 +138,7 @@ class UserFunction:
         crn: bool = False,
         on_error: str = "raise",
         outputs: Outputs | None = None,
+        by_name: Callable[[Array], dict[str, Any]] | None = None,
     ) -> None:
         if not callable(func):
             raise TypeError(f"func must be a callable func(x, *args); got {func!r}.")
@@ -143,7 +147,7 @@ class UserFunction:
         self.vectorized = check_flag("vectorized", vectorized)
         self.crn = check_flag("crn", crn)
         self.skips_errors = check_choice("on_error", on_error, ("raise", "skip")) == "skip"
-        self._rng_place = _rng_place(func, self.args)
+        self.by_name, self._rng_place = by_name, _rng_place(func, self.args, by_name is not None)
         if self.crn and not self.takes_rng:
             raise ValueError(
                 "crn=True needs control of the noise: give func a parameter named rng, as in "
@@ -210,7 +214,8 @@ class UserFunction:
 
     def _bind(self, seeds: Seeds | None, outcome: Outcome) -> Callable[[Array], Any]:
         """Return a function of x alone that takes the next of the `seeds` at each call."""
-        func, args, place = self.func, self.args, self._rng_place
+        func: Callable[..., Any] = self.func if self.by_name is None else self._call_by_name
+        args, place = self.args, self._rng_place
         if seeds is None:
             return (lambda x: func(x, *args)) if args else func
         streams = generators(seeds)
@@ -226,6 +231,10 @@ class UserFunction:
 
         return call
 
+    def _call_by_name(self, x: Array, **rng: np.random.Generator) -> Any:
+        assert self.by_name is not None
+        return self.func(**self.by_name(x), **rng)
+
     def _note(self, error: Exception, chunk: Chunk, outcome: Outcome) -> None:
         """Name the points on `error`, and note whether it is a failed call or ends the run."""
         number = len(outcome.values)
@@ -234,8 +243,9 @@ class UserFunction:
         shown = np.array2string(
             points[0], separator=", ", floatmode="unique", threshold=_SHOWN_COORDINATES
         )
+        place = f"x = {shown}" if self.by_name is None else self.by_name(points[0])
         others = f" or at another of the {len(points)} rows of its batch" if len(points) > 1 else ""
-        add_note(error, f"func raised this at x = {shown}{others}.")
+        add_note(error, f"func raised this at {place}{others}.")
         outcome.errors[number] = text = f"{type(error).__name__}: {error}"
         needed = DOMAIN_ERROR if isinstance(error, DOMAIN_ERRORS) else ANY_ERROR
         excused = chunk.excused is not None and chunk.excused[rows].max() >= needed
@@ -252,7 +262,7 @@ class UserFunction:
             outcome.fatal = Fault(error)
 
 
-def _rng_place(func: Callable[..., Any], args: tuple[Any, ...]) -> int | None:
+def _rng_place(func: Callable[..., Any], args: tuple[Any, ...], by_name: bool) -> int | None:
     """Return where among `args` a generator belongs; None if func takes none, or has its own."""
     if isinstance(func, functools.partial) and "rng" in func.keywords:
         return None
@@ -260,7 +270,7 @@ def _rng_place(func: Callable[..., Any], args: tuple[Any, ...]) -> int | None:
     if signature is None or "rng" not in signature.parameters:
         return None
     kind, place = signature.parameters["rng"].kind, list(signature.parameters).index("rng") - 1
-    if kind not in _POSITIONAL or place >= len(args):
+    if by_name or kind not in _POSITIONAL or place >= len(args):
         return len(args) if kind is inspect.Parameter.POSITIONAL_ONLY else _BY_KEYWORD
     # Here `args` reach the parameter. They are meant for it if they leave no room for another.
     try:

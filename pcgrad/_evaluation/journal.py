@@ -17,6 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import joblib
 import numpy as np
 
+from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.function import Identity
 from pcgrad._files import exclusive
 from pcgrad._typing import Array, RandomStateLike
@@ -63,8 +64,6 @@ _INEXACT = (
     "has points that differ from this run's in their last digits, and they are reused. That is "
     "harmless on another processor. If the file was saved again, its values may be rounded too."
 )
-
-_encode = json.JSONEncoder(separators=(",", ":"), default=repr).encode
 
 
 class Stored(NamedTuple):
@@ -206,12 +205,21 @@ class Ledger:
         """Whether a batch is worth looking for."""
         return self._is_new or bool(self._known)
 
-    def line(self, seed: str, row: int, point: Array, call: Stored, seconds: float) -> str:
+    def line(
+        self,
+        seed: str,
+        row: int,
+        point: Array,
+        call: Stored,
+        seconds: float,
+        params: dict[str, Any] | None,
+    ) -> str:
         """Return the line of a call whose value is a number, a list or a dict."""
+        named = "" if params is None else f'"params":{as_json(params)},'
         return (
             f'{self._start}"seed":"{seed}","row":{row},"point":{point.tolist()},'
-            f'"value":{_value_text(call.value)},"duration":{seconds:.6g},'
-            f'"error":{"null" if call.error is None else _encode(call.error)},'
+            f'{named}"value":{_value_text(call.value)},"duration":{seconds:.6g},'
+            f'"error":{"null" if call.error is None else as_json(call.error)},'
             f'"drew":{"true" if call.drew else "false"}}}\n'
         )
 
@@ -259,6 +267,20 @@ class Ledger:
         return np.where(self._steps > 0, room, _SAME_START * np.abs(points))
 
 
+def as_json(value: Any) -> str:
+    """Return `value` as a journal has it. What JSON cannot hold goes by its name, or its repr."""
+    return json.dumps(value, separators=(",", ":"), skipkeys=True, default=_as_text)
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if getattr(value, "__name__", "").isidentifier():
+        return value.__name__
+    # An object's address would differ in the next process.
+    return re.sub(r"(?<= )at 0x\w+", lambda _: Fingerprint(value).text, repr(value))
+
+
 def _name_in_version_0_2(identity: Identity, job: Any, entropy: int) -> list[str]:
     """Return the name that pcgrad 0.2 gave this run, if that covered all of its settings."""
     if identity.pickled is None:
@@ -278,7 +300,7 @@ def _value_text(value: Any) -> str:
     numbers = [v if math.isfinite(v) else None for v in (value.values() if named else value)]
     if numbers.count(None) == len(numbers):
         return "null"
-    return _encode(dict(zip(value, numbers, strict=True)) if named else numbers)
+    return as_json(dict(zip(value, numbers, strict=True)) if named else numbers)
 
 
 def _key(seed: str, row: int, point: Array) -> bytes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,12 +21,14 @@ _MISSING = ("NAType", "NaTType", "MaskedConstant")
 class Outputs:
     """The function's outputs, as far as its calls have shown them. `count` is 0 until one has.
 
-    `fixed` is the reason why there must be `count` of them, if the caller has one.
+    `fixed` is the reason why there must be `count` of them, if the caller has one. `check` is
+    given their count and names once a call has shown them, and may raise.
     """
 
     count: int = 0
     names: tuple[str, ...] | None = None
     fixed: str = ""
+    check: Callable[[int, tuple[str, ...] | None], object] | None = None
 
     def read(self, output: Any, rows: int | None, probing: bool) -> Array:
         """Return one call's output with shape (rows, count), or one NaN for each row.
@@ -73,6 +75,8 @@ class Outputs:
                 "output that is missing."
             )
             raise ValueError(f"func returned {count} number(s) for one point. {cure}")
+        if self.check is not None and not self.count:
+            self.check(count, names)
         self.count, self.names = count, self.names or names
         if names is None or self.names is None or names == self.names:
             return slice(None)
@@ -84,16 +88,16 @@ class Outputs:
         return [names.index(name) for name in self.names]
 
 
-def _without_missing(output: Any) -> Any:
+def without_missing(output: Any) -> Any:
     """Return `output` with NaN for all that is masked or missing, at any depth."""
     if type(output).__name__ in _MISSING:
         return math.nan
     if np.ma.isMaskedArray(output):
         return np.ma.filled(output.astype(np.float64), np.nan)
     if isinstance(output, list | tuple):
-        return [part if type(part) is float else _without_missing(part) for part in output]
+        return [part if type(part) is float else without_missing(part) for part in output]
     values = np.asarray(output)
-    return _without_missing(values.tolist()) if values.dtype.kind == "O" and values.ndim else output
+    return without_missing(values.tolist()) if values.dtype.kind == "O" and values.ndim else output
 
 
 def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, Any]:
@@ -105,13 +109,13 @@ def _labelled(output: Any, rows: int | None) -> tuple[tuple[str, ...] | None, An
         names = output.index
     # A vectorized function's tuple holds a column for each output.
     if rows is not None and isinstance(output, tuple) and (names or any(map(np.ndim, output))):
-        output = np.transpose([np.broadcast_to(part, rows) for part in _without_missing(output)])
+        output = np.transpose([np.broadcast_to(part, rows) for part in without_missing(output)])
     return None if names is None else tuple(map(str, names)), output
 
 
 def _as_floats(output: Any, probing: bool) -> Array:
     try:
-        values = np.asarray(_without_missing(output))
+        values = np.asarray(without_missing(output))
         if values.dtype.kind == "c" and probing:
             # Python's ** answers a negative base with a complex number: outside the domain.
             values = np.where(values.imag == 0, values.real, np.nan)

@@ -1,4 +1,4 @@
-"""`PCSPSA`: drive a run with the user's function, as a method of `scipy.optimize.minimize`."""
+"""The optimizer as a method of `scipy.optimize.minimize`."""
 
 from __future__ import annotations
 
@@ -6,35 +6,22 @@ import difflib
 import inspect
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
-from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
-from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
-from pcgrad._evaluation.faults import attach_partial_result
-from pcgrad._evaluation.function import ANY_ERROR, UserFunction
-from pcgrad._evaluation.journal import Journal, Ledger
-from pcgrad._evaluation.outputs import Outputs
-from pcgrad._files import locked
-from pcgrad._optimizer.checkpoint import differences, read, write
-from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
+from pcgrad._evaluation.function import UserFunction
+from pcgrad._optimizer.coordinates import with_feasible_start
+from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.feasible import as_list
-from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.phases import Search
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.result import STOPPED
-from pcgrad._optimizer.start import Start, fitted_start
-from pcgrad._optimizer.tally import Ending
-from pcgrad._typing import Array, Indices, Mask, RandomStateLike
-from pcgrad._validation import DOMAIN_ERRORS, as_path, as_point, check_flag, root_entropy
+from pcgrad._optimizer.start import fitted_start
+from pcgrad._typing import RandomStateLike
+from pcgrad._validation import as_point
 from pcgrad._warnings import warn
 
 # Names that other optimizers, and the estimator, give to our options.
@@ -50,6 +37,10 @@ def PCSPSA(
     constraints: Any = (),
     integrality: ArrayLike | None = None,
     output_bounds: Any = None,
+    explore: bool = False,
+    previous: Any = None,
+    observed: Any = None,
+    sigma: Any = None,
     callback: Callable[..., Any] | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
@@ -94,6 +85,18 @@ def PCSPSA(
     output_bounds : sequence of (low, high), optional
         `fun` then returns the objective, followed by one number for each pair. Its mean must lie
         within that pair at the answer, which keeps a margin for the noise.
+    explore : bool, default=False
+        Search the whole box first, with a Gaussian process, and then descend from its best point.
+        It needs finite bounds. `x0` is one candidate, and `improvement` is still measured from it.
+    previous : (points, values) or path, optional
+        With `explore`: calls made earlier, as arrays or as a journal. They inform the search, may
+        lie outside the bounds, and do not count in `nfev`.
+    observed : float, array_like, dict or Series, optional
+        Data to fit. `fun` then returns several outputs, and the run minimises the misfit of their
+        means, ``sum(((means - observed) / sigma)**2)``. Names are matched; NaN is a missing datum.
+    sigma : float, array_like, dict or Series, optional
+        With `observed`: the data's standard errors, or their covariance matrix, as in
+        `scipy.optimize.curve_fit` with ``absolute_sigma=True``. By default all weigh alike.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         `StopIteration` to end the run.
@@ -143,8 +146,14 @@ def PCSPSA(
         `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per iteration (nfev,
         x, x_stderr, fun, fun_stderr, step, noise); `success`, `message` and `status`. If the answer
         looks worse than a feasible x0, `x` is x0. The status is 0 (converged), 1 (`maxfev` spent),
-        2 (`maxiter` done), 3 (diverged), 5 (an output is beyond its bounds) or 99 (stopped by the
-        callback). The first three are successes.
+        2 (`maxiter` done), 3 (diverged), 5 (a limit is broken) or 99 (stopped by the callback). The
+        first three are successes.
+
+        With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
+        regression of the calls. `outputs` has every output's mean at x, `outputs_jac` their
+        Jacobian, and `output_names` their names or None. `observed` and `observed_stderr` have the
+        data in that order. `x_covariance` is the covariance of x that comes from the data, by
+        `sigma` or else by the residuals; `x_stderr` is the error that the noise of `fun` leaves.
 
     Raises
     ------
@@ -154,6 +163,7 @@ def PCSPSA(
 
     See Also
     --------
+    tune : A search of the whole box, with parameters by name.
     PCSPSAOptimizer : The same algorithm, for functions that are evaluated elsewhere.
 
     Examples
@@ -178,36 +188,13 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    more = constraints, integrality, output_bounds
+    more = constraints, integrality, output_bounds, explore, observed, sigma
     problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn, *more)
     problem = with_feasible_start(problem)
-    cure = f"PCSPSA needs {problem.outputs}: the objective, and one for each pair in output_bounds."
-    outputs = Outputs(problem.outputs, fixed=cure)
-    function = UserFunction(
-        fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error, outputs=outputs
-    )
+    function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
     limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
-    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-    book = None if journal is None else Journal(journal)
-    identity = book and function.identity
-    entropy = (
-        book.entropy(identity, (), random_state)
-        if book and identity
-        else root_entropy(random_state)
-    )
-    if book is not None and book.path == path:
-        raise ValueError("journal and checkpoint must be two different files.")
-    shown, start = check_flag("disp", disp), fitted_start(estimator, problem)
-    with nullcontext() if path is None else locked(path):
-        seeded = isinstance(random_state, Integral)
-        run = open_run(problem, limits, entropy, seeded, path, start)
-        ledger = None
-        if book and identity:
-            ledger = Ledger(book, identity, (), run.tally.entropy, function.skips_errors)
-        bar = Progress(shown, limits.maxfev, "PCSPSA", run.tally.nfev)
-        evaluate = Evaluator(function, n_jobs, bar, ledger=ledger, batch_size=limits.batch_size)
-        with bar, evaluate:
-            return drive(run, evaluate, bar, callback, path)
+    driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, callback)
+    return driver.solve(problem, limits, fitted_start(estimator, problem), previous)
 
 
 _OPTIONS = [
@@ -252,125 +239,3 @@ def _check_scipy_arguments(fun: object, arguments: dict[str, Any]) -> None:
         )
     if ignored := [name for name in ("jac", "hess", "hessp") if arguments.get(name)]:
         warn(f"PCSPSA uses function values only: leave out {', '.join(ignored)}.")
-
-
-def open_run(
-    problem: Problem,
-    limits: Limits,
-    entropy: int,
-    seeded: bool,
-    path: Path | None,
-    start: Start | None,
-) -> Run:
-    """Resume the run at `path` if there is one, and else start one.
-
-    If it is `seeded`, the user has chosen the `entropy`, and a resumed run must have the same.
-    """
-    if path is None or not path.exists():
-        run = Run.begin(problem, limits, entropy, start)
-        # A path that cannot be written must fail before any call is spent.
-        _save(run, path)
-        return run
-    run = read(path)[0]
-    unlike = differences(run.coordinates.problem, problem)
-    if seeded and entropy != run.tally.entropy:
-        unlike.append("random_state")
-    if limits.maxfev < run.limits.maxfev:
-        unlike.append(f"maxfev (it was {run.limits.maxfev}, and may only grow)")
-    if unlike:
-        raise ValueError(
-            f"The checkpoint {str(path)!r} is from another problem: it differs in "
-            f"{', '.join(unlike)}. It is left as it is: repeat the call that wrote it, delete it "
-            "or choose another path."
-        )
-    problem = replace(problem, x0=run.coordinates.problem.x0)
-    return replace(run, coordinates=Coordinates(problem)).resumed().with_limits(limits)
-
-
-def drive(
-    run: Run,
-    evaluate: Evaluator,
-    progress: Progress,
-    callback: Callable[..., Any] | None,
-    path: Path | None,
-) -> OptimizeResult:
-    """Run to the end. Whatever is raised on the way carries the result so far."""
-    try:
-        while not run.done:
-            iterations = len(run.tally.history)
-            batch, extra_calls = _evaluate(run, evaluate)
-            run = run.tell(batch.values, evaluate.cause, extra_calls, batch.drew)
-            if run.tally.ending == Ending.FAILING:
-                # Not saved, so that the run can go on once func is mended.
-                raise RuntimeError(run.result().message) from batch.error
-            _save(run, path)
-            if best := run.tally.best:
-                progress.show(f"fun={best.fun:.6g} ± {best.fun_stderr:.2g}")
-            if (
-                callback is not None
-                and len(run.tally.history) > iterations
-                and _stops(callback, run)
-            ):
-                return run.result(STOPPED)
-        return run.result()
-    except BaseException as raised:
-        resume = "" if path is None else f" The same call resumes from {str(path)!r}."
-        attach_partial_result(raised, run.result(), resume)
-        raise
-
-
-def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, int]:
-    """Return the next batch with its values, and the calls spent beside it.
-
-    The probes' width is our choice, so one that leaves func's domain must not end the run. An
-    exception marks such an edge only if it comes again while the centre still works.
-    """
-    points, centre = run.ask(), run.coordinates.points(run.batch.centre)
-    searching, function = isinstance(run.phase, Search), evaluate.function
-    # A vectorized function fails as a whole, which hides the probe that is at fault.
-    probing = np.any(points != centre, axis=1) & (not function.vectorized)
-    streams = run.streams() if function.crn else None
-    batch = evaluate(_batch(points, run.context.seed("noise"), streams, probing))
-    values, error = batch.values, batch.error
-    if error is None or function.skips_errors:
-        return batch, 0
-    suspects = points[np.isnan(values).all(axis=1) & probing]
-    if not (searching or isinstance(error, DOMAIN_ERRORS)):
-        raise error
-    if run.tally.nfev + len(points) + 2 > run.limits.maxfev:
-        raise error
-    retry = _batch(
-        np.array([suspects[0], centre]), run.context.seed("retry"), None, np.ones(2, dtype=bool)
-    )
-    failed = np.isnan(evaluate(retry).values[:, 0])
-    if retry.error is None or failed.tolist() != [True, False]:
-        raise error
-    return batch, len(failed)
-
-
-def _batch(
-    points: Array, seed: np.random.SeedSequence, streams: Indices | None, probing: Mask
-) -> Batch:
-    sources = [(np.random.PCG64(seed), len(points) if streams is None else int(streams.max()) + 1)]
-    return Batch(points, sources, streams, ANY_ERROR * probing, quiet=bool(probing.any()))
-
-
-def _stops(callback: Callable[..., Any], run: Run) -> bool:
-    """Call back as scipy does: a lone parameter named intermediate_result gets more than x."""
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except (TypeError, ValueError):
-        names = set()
-    try:
-        if names == {"intermediate_result"}:
-            callback(intermediate_result=run.result())
-        else:
-            callback(run.result().x)
-    except StopIteration:
-        return True
-    return False
-
-
-def _save(run: Run, path: Path | None) -> None:
-    if path is not None:
-        write(path, run)

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from pcgrad._evaluation.outputs import Outputs
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
 from pcgrad._optimizer.feasible import Constraints
 from pcgrad._optimizer.loop import Run
+from pcgrad._optimizer.previous import with_previous
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.start import fitted_start
 from pcgrad._typing import Array, Indices, RandomStateLike
@@ -34,7 +34,7 @@ class PCSPSAOptimizer:
         The start.
     bounds, constraints, integrality, output_bounds, maxfev, maxiter, tol, estimator
         As for `PCSPSA`.
-    x_scale, min_step, max_step, batch_size, random_state
+    explore, previous, observed, sigma, x_scale, min_step, max_step, batch_size, random_state
         As for `PCSPSA`.
     crn : bool, default=False
         Promise to evaluate rows ``2i`` and ``2i + 1`` of each batch with the same random numbers,
@@ -54,9 +54,6 @@ class PCSPSAOptimizer:
     array([3., 3.])
     """
 
-    # The outputs' names, once some have been told.
-    _names: tuple[str, ...] | None = None
-
     def __init__(
         self,
         x0: ArrayLike,
@@ -65,6 +62,10 @@ class PCSPSAOptimizer:
         constraints: Any = (),
         integrality: ArrayLike | None = None,
         output_bounds: Any = None,
+        explore: bool = False,
+        previous: Any = None,
+        observed: Any = None,
+        sigma: Any = None,
         maxfev: int | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -76,11 +77,11 @@ class PCSPSAOptimizer:
         batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
-        more = constraints, integrality, output_bounds
+        more = constraints, integrality, output_bounds, explore, observed, sigma
         problem = Problem.from_options(
             x0, bounds, estimator, x_scale, min_step, max_step, crn, *more
         )
-        problem = with_feasible_start(problem)
+        problem = with_previous(with_feasible_start(problem), previous)
         limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
         start = fitted_start(estimator, problem)
         self._run = Run.begin(problem, limits, root_entropy(random_state), start)
@@ -128,20 +129,23 @@ class PCSPSAOptimizer:
         ----------
         values : array_like of shape (m,)
             In the order of the points, with NaN for an evaluation that failed. With k pairs of
-            `output_bounds` the shape is (m, 1 + k), and the objective comes first.
+            `output_bounds` the shape is (m, 1 + k), and the objective comes first. With `observed`
+            there is a column for each output. A DataFrame or a list of dicts gives them names.
         """
         if not self._asked:
             raise RuntimeError(
                 "No points are waiting for values: call ask() before each tell(), and tell each "
                 "batch once."
             )
-        run, width = self._ready(), self._run.coordinates.problem.outputs
-        each = "one number" if width == 1 else f"the objective and {width - 1} more output(s)"
+        run = self._ready()
+        problem = run.coordinates.problem
+        each = f"the objective and {problem.outputs - 1} more output(s)"
+        each = "the outputs" if problem.observed else "one number" if problem.outputs == 1 else each
         usage = (
             f"values must hold {each} for each point from ask(). Tell NaN for a point that could "
             "not be evaluated."
         )
-        outputs = Outputs(width, self._names, f"There must be {width}.")
+        outputs = problem.expected_outputs(run.tally.width, run.tally.names)
         try:
             told = outputs.read_rows(values)
         except (TypeError, ValueError) as error:
@@ -153,7 +157,7 @@ class PCSPSAOptimizer:
             self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
-        self._run, self._names, self._asked = run.tell(told), outputs.names, False
+        self._run, self._asked = run.tell(told, names=outputs.names), False
 
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""

@@ -24,23 +24,27 @@ from pcgrad._files import replace_contents
 from pcgrad._optimizer.comparison import Decrease, Reference
 from pcgrad._optimizer.coordinates import Coordinates, Warp
 from pcgrad._optimizer.descent import Descent
+from pcgrad._optimizer.explore import Explore
 from pcgrad._optimizer.feasible import Constraints, Nonlinear
+from pcgrad._optimizer.fitting import Fitting
 from pcgrad._optimizer.frame import Frame, Rise
 from pcgrad._optimizer.loop import Forbidden, Run
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
 from pcgrad._optimizer.models.interface import Pairs, Proposal
+from pcgrad._optimizer.models.least_squares import Calls
 from pcgrad._optimizer.models.outputs import LimitedOutput
 from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
+from pcgrad._optimizer.observed import Observed
 from pcgrad._optimizer.phases import Measure, Rounds, Search
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._typing import Array
 
 _KIND = "pcgrad.PCSPSA"
-# Format 2 adds optional fields to format 1, which is therefore read in the same way.
-FORMAT = 2
+# Each format adds optional fields to the one before, which is therefore read in the same way.
+FORMAT = 3
 # Raise this whenever the fields under `working`, or their meaning, change.
 REVISION = 4
 
@@ -52,7 +56,7 @@ _CLASSES = {
     cls.__name__: cls
     for cls in (
         *(Problem, Box, PilotDesign, Limits, Tally, Record),
-        *(Search, Rounds, Measure),
+        *(Observed, Explore, Search, Rounds, Measure, Fitting, Calls),
         *(Descent, PolynomialModel, GradientFilter, Pairs, Variances, RunningNoise),
         *(Frame, LastFit, Slope, RunningPilot, Warp, Forbidden, Decrease, Reference, Rise),
         *(Proposal, Constraints, Nonlinear, ConstrainedModel, LimitedOutput),
@@ -63,7 +67,7 @@ _STORED_NAMES = {"Nonlinear": "Curve", "nonlinear": "curves"}
 _OWN_NAMES = {stored: own for own, stored in _STORED_NAMES.items()}
 _DTYPES = {"f": np.float64, "i": np.intp, "b": np.bool_}
 # The fields of a run that make up its working state.
-_WORKING = ("phase", "unit", "forbidden", "drew")
+_WORKING = ("phase", "unit", "forbidden", "drew", "explored")
 
 
 def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> None:
@@ -126,11 +130,19 @@ def differences(saved: Problem, given: Problem) -> list[str]:
 
     def encoded(problem: Problem, name: str) -> tuple[Any, list[Any]]:
         numbers = _Numbers()
-        return numbers.encode(getattr(problem, name)), [part.tolist() for part in numbers.parts]
+        return numbers.encode(getattr(problem, name)), [
+            (part + 0.0).tobytes() for part in numbers.parts
+        ]
 
     options = {"box": "bounds", "design": "estimator"}
     options |= {"integers": "integrality", "output_box": "output_bounds"}
-    names = [field.name for field in fields(Problem) if field.name != "given_x0"]
+    options |= {
+        "observed": "observed or sigma",
+        "sign": "maximize",
+        "logs": "space",
+        "categories": "space",
+    }
+    names = [field.name for field in fields(Problem) if field.name not in ("given_x0", "previous")]
     if saved.dim == given.dim and given.given_x0 is not None:
         # Another version of scipy may move a start onto the constraints in another way.
         near = np.all(np.abs(saved.x0 - given.x0) <= _SAME_START * given.scale)

@@ -25,7 +25,7 @@ _RESTARTS = 100
 # A probe multiplies the distance to the pole by at most the exponential of this.
 _WIDEST = 1.5
 # Positive bounds with this ratio or more are meant as a range of magnitudes.
-_DECADES = 1000.0
+DECADES = 1000.0
 # Beyond this the exponential would overflow.
 _LARGEST = 300.0
 
@@ -41,17 +41,9 @@ class Coordinates:
         implied, table = _eliminate(problem)
         self.implied, self.free[implied] = np.array(implied, dtype=np.intp), False
         self._slopes, self._offsets = table[:, :-1][:, self.free], table[:, -1]
-        free, design = self.free, problem.design
         self.reduced = replace(
-            problem,
-            x0=problem.x0[free],
-            box=problem.box.part(free),
-            x_scale=None if problem.x_scale is None else problem.x_scale[free],
-            min_step=problem.min_step[free],
-            max_step=problem.max_step[free],
-            design=replace(design, delta1=None if design.delta1 is None else design.delta1[free]),
+            problem.part(self.free),
             constraints=problem.constraints and self._reduced_constraints(problem.constraints),
-            integers=None if problem.integers is None else problem.integers[free],
             implied=np.column_stack([self._slopes, self._offsets, problem.whole[self.implied]]),
         )
 
@@ -65,6 +57,10 @@ class Coordinates:
         """Return the sizes of independent moves of the free coordinates, at full width."""
         return self._filled(reduced, np.sqrt(reduced**2 @ self._slopes.T**2), 0.0)
 
+    def moves(self, reduced: Array) -> Array:
+        """Return moves of the free coordinates, at full width."""
+        return self._filled(reduced, reduced @ self._slopes.T, 0.0)
+
     def errors(self, both: Array) -> Array:
         """Return errors of the free and then of the implied coordinates, at full width."""
         return self._filled(both[..., : self.reduced.dim], both[..., self.reduced.dim :], 0.0)
@@ -73,8 +69,8 @@ class Coordinates:
         """Return the part of a gradient that lies along the equalities, and its error."""
         if not len(self.implied):
             return self._filled(reduced, 0.0, 0.0), self._filled(stderr, 0.0, 0.0)
-        inverse = np.linalg.pinv(self._filled(np.eye(len(reduced)), self._slopes.T, 0.0))
-        return inverse @ reduced, np.sqrt(inverse**2 @ stderr**2)
+        inverse = np.linalg.pinv(self._filled(np.eye(self.reduced.dim), self._slopes.T, 0.0))
+        return reduced @ inverse.T, np.sqrt(stderr**2 @ inverse.T**2)
 
     def _filled(self, free: Array, implied: Array | float, fixed: Array | float) -> Array:
         if self.free.all():
@@ -205,23 +201,35 @@ class Warp:
     below: Array
     above: Array
     logs: Mask
+    # The coordinates of x that u has. The others are categories, which stay as at the origin.
+    moved: Mask
 
     @classmethod
     def plain(cls, origin: Array) -> Warp:
         """Return the map that changes nothing."""
-        return cls(origin, 0 * origin, 0 * origin, np.zeros(len(origin), dtype=bool))
+        every = np.ones(len(origin), dtype=bool)
+        return cls(origin, 0 * origin, 0 * origin, ~every, every)
 
     @classmethod
     def of_bounds(cls, problem: Problem, origin: Array) -> Warp:
         """Return the map that takes the logarithm where positive bounds span decades."""
         lower, upper = problem.box.lower, problem.box.upper
-        logs = (lower > 0) & (upper >= _DECADES * lower) & np.isfinite(upper) & ~problem.whole
+        logs = (lower > 0) & (upper >= DECADES * lower) & np.isfinite(upper) & ~problem.whole
         logs &= is_unlimited(problem) & (problem.x_scale is None and problem.constraints is None)
-        return cls(origin, logs / np.where(logs, origin, 1), 0 * origin, logs)
+        logs |= problem.logs is not None and problem.logs
+        return cls(origin, logs / np.where(logs, origin, 1), 0 * origin, logs, ~problem.unordered)
+
+    def spread(self, u: Array, others: Array | float) -> Array:
+        """Return `u` at the width of x, with `others` for the categories."""
+        if self.moved.all():
+            return u
+        full = np.broadcast_to(others, (*u.shape[:-1], len(self.moved))).copy()
+        full[..., self.moved] = u
+        return full
 
     def to_x(self, u: Array) -> Array:
         """Return the points that have the coordinates `u`."""
-        bent = np.flatnonzero(self.below + self.above)
+        u, bent = self.spread(u, self.origin), np.flatnonzero(self.below + self.above)
         if not len(bent):
             return u
         x, logs = u.copy(), np.clip(u[..., bent] - 1, -_LARGEST, _LARGEST)
@@ -238,21 +246,28 @@ class Warp:
 
     def apply(self, problem: Problem) -> Problem:
         """Return the problem in the coordinates u, starting from the origin."""
-        if self.origin is problem.x0 and not np.any(self.below + self.above):
+        if self.origin is problem.x0 and not np.any(self.below + self.above + ~self.moved):
             return problem
         bent, slopes = self.below + self.above > 0, self.derivative(self.origin)
         x_scale = problem.x_scale
         if x_scale is not None:
             x_scale = np.where(bent, np.minimum(x_scale * slopes, 1), x_scale)
-        return replace(
+        warped = replace(
             problem,
-            x0=self._to_u(self.origin),
-            box=Box(self._to_u(problem.box.lower), self._to_u(problem.box.upper)),
+            x0=self.to_u(self.origin),
+            box=Box(self.to_u(problem.box.lower), self.to_u(problem.box.upper)),
             x_scale=x_scale,
             max_step=np.where(bent & ~self.logs, _WIDEST, problem.max_step),
         )
+        if self.moved.all():
+            return warped
+        whole = problem.whole & self.moved
+        return replace(warped, integers=whole if whole.any() else None, implied=None).part(
+            self.moved
+        )
 
-    def _to_u(self, x: Array) -> Array:
+    def to_u(self, x: Array) -> Array:
+        """Return the coordinates of points, at the width of x."""
         below, above = self._distances(x)
         return np.where(self.below + self.above > 0, 1 + np.log(below) - np.log(above), x)
 

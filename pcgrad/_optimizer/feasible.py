@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -272,6 +272,30 @@ class FeasibleSet:
             change = constraint(ends[0]) - constraint(ends[1])
             columns.append(change / (np.sum(ends[0] - ends[1]) or 1.0))
         return np.reshape(columns, (len(x), len(constraint.limits.lower))).T
+
+    def tangent(self, x: Array) -> FeasibleSet:
+        """Return the set with its nonlinear constraints replaced by their tangents at x."""
+        if self.constraints is None or not self.nonlinear:
+            return self
+        given, normals = self.constraints, self.normals(x, self.nonlinear)
+        floors = normals @ x - self.slacks(x, self.nonlinear)[0]
+        limits = given.limits.joined(Box(floors, np.full(len(floors), np.inf)))
+        return replace(
+            self, constraints=Constraints(np.vstack([given.matrix, normals]), limits, [])
+        )
+
+    def walled(self, inside: Array, outside: Array, centre: Array, shape: Array) -> FeasibleSet:
+        """Return the set cut by a plane midway between two groups of points, if one parts them."""
+        inverse, sides = np.linalg.inv(shape), np.repeat([1.0, -1.0], [len(inside), len(outside)])
+        z = (np.vstack([inside, outside]) - centre) @ inverse.T
+        plane = _shortest(sides[:, None] * np.column_stack([z, np.ones(len(z))]), np.abs(sides))
+        if plane is None:
+            return self
+        normal, none = plane[:-1] @ inverse, np.empty(0)
+        wall = Box(np.array([normal @ centre - max(plane[-1], 0)]), np.array([np.inf]))
+        own = self.constraints or Constraints(z[:0], Box(none, none), [])
+        matrix, limits = np.vstack([own.matrix, normal]), own.limits.joined(wall)
+        return replace(self, constraints=replace(own, matrix=matrix, limits=limits))
 
     def holds(self, x: Array) -> bool:
         """Return whether x meets all the constraints that can be evaluated, but for round-off."""

@@ -15,11 +15,30 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.outputs import NO_VALUE
 from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.explore import Explore, planned_calls
+from pcgrad._optimizer.fitting import Fitting
 from pcgrad._optimizer.layout import least_round
 from pcgrad._optimizer.models.interface import power_of_two
-from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds, Search, first_phase
+from pcgrad._optimizer.phases import (
+    Batch,
+    Context,
+    Measure,
+    Ongoing,
+    Phase,
+    Rounds,
+    Search,
+    begin_descent,
+)
 from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.result import ENDINGS, HINDRANCES, MAXITER, RUNNING, Status, describe
+from pcgrad._optimizer.result import (
+    ENDINGS,
+    EXPLORED,
+    HINDRANCES,
+    MAXITER,
+    RUNNING,
+    Status,
+    describe,
+)
 from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.tally import Ending, Tally
 from pcgrad._typing import Array, Indices
@@ -86,15 +105,19 @@ class Run:
     warned: tuple[str, ...] = ()
     # Whether some call has used its rng.
     drew: bool = False
+    # The calls of the search of the box, and its failures, which say nothing about func near x.
+    explored: list[int] = field(default_factory=lambda: [0, 0])
 
     @classmethod
     def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
         """Begin a run, from `start` if a fitted estimator gave one."""
         run = cls(Coordinates(problem), limits, Tally(entropy))
+        if problem.explore and run.coordinates.reduced.dim and planned_calls(run.context):
+            return replace(run, phase=Explore.begin(run.context, *run._previous()))
         if start is not None:
             run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
             start = replace(start, noise=start.noise.scaled(run.unit or 1.0))
-        return replace(run, phase=first_phase(run.context, run.coordinates.reduced.x0, start))
+        return replace(run, phase=_local_phase(run.context, run.coordinates.reduced.x0, start))
 
     @property
     def context(self) -> Context:
@@ -135,27 +158,32 @@ class Run:
         cause: str = NO_VALUE,
         extra_calls: int = 0,
         drew: bool = False,
+        names: tuple[str, ...] | None = None,
     ) -> Run:
         """Take the batch's `values`, a column per output, and the commonest `cause` of NaN so far.
 
         It also counts `extra_calls`, and notes whether the function `drew` from its rng.
         """
         assert self.phase is not None
-        forbidden = self.forbidden.updated(self.batch.points, values[:, 0])
-        failed = np.isnan(forbidden.masked(values[:, 0])) | np.isnan(values).any(axis=1)
-        values = np.where(failed[:, None], np.nan, values)
-        run = self.charged(len(values) + extra_calls, int(failed.sum()))
-        run = replace(
-            run,
-            unit=self.unit or power_of_two(values[:, 0]),
-            forbidden=forbidden,
-            drew=self.drew or drew,
-        )
-        tally = run.tally
+        run = replace(self.charged(len(values) + extra_calls), drew=self.drew or drew)
+        tally, problem = run.tally, self.coordinates.problem
         tally.batches += 1
+        if not np.isnan(values).all():
+            tally.width, tally.names = values.shape[1], list(names) if names else None
+        values = values * np.append(problem.sign, np.ones(values.shape[1] - 1))
+        needed = values
+        if problem.observed is not None and not np.isnan(values).all():
+            needed = np.sum(run.context.misfit.residuals(values) ** 2, axis=1, keepdims=True)
+            values = values if isinstance(self.phase, Fitting) else needed
+        forbidden = self.forbidden.updated(self.batch.points, needed[:, 0])
+        failed = np.isnan(forbidden.masked(needed[:, 0])) | ~np.isfinite(needed).all(axis=1)
+        values = np.where(failed[:, None], np.nan, values)
+        tally.n_failed += int(failed.sum())
+        unit = 1.0 if isinstance(self.phase, Fitting) else self.unit or power_of_two(values[:, 0])
+        run = replace(run, unit=unit, forbidden=forbidden)
         with np.errstate(over="ignore"):
             values[:, 0] /= run.unit or 1.0
-        if not isinstance(self.phase, Measure):
+        if isinstance(self.phase, Search | Rounds):
             if self.forbidden.confirmed and forbidden.by_chance:
                 # The losses that were dropped so far have misled the run.
                 return run.restarted(self.coordinates.reduced.x0)
@@ -163,9 +191,10 @@ class Run:
                 return run.restarted(self.batch.points[np.nanargmin(values[:, 0])])
             values[:, 0] = np.minimum(values[:, 0], _MOST_VALUE)
         phase = self.phase.tell(run.context, self.batch, values.reshape(-1, 2, values.shape[1]))
-        if (
-            tally.finished or tally.n_failed >= _ENOUGH_FAILURES
-        ) and 2 * tally.n_failed > tally.nfev:
+        if isinstance(self.phase, Explore):
+            run = replace(run, explored=[tally.nfev, tally.n_failed])
+        calls, failures = np.subtract([tally.nfev, tally.n_failed], run.explored)
+        if (tally.finished or failures >= _ENOUGH_FAILURES) and 2 * failures > calls:
             tally.ending = Ending.FAILING
         tally.finished |= tally.ending == Ending.FAILING
         if forbidden.confirmed:
@@ -199,7 +228,7 @@ class Run:
         run.tally.ending, run.tally.finished = None, False
         if origin is None:
             origin = self.tally.best.x if self.tally.best else self.coordinates.reduced.x0
-        return replace(run, phase=first_phase(run.context, origin))
+        return replace(run, phase=_local_phase(run.context, origin, None))
 
     def with_limits(self, limits: Limits) -> Run:
         """Go on under new limits, taking up the rounds again if the old ones had ended them."""
@@ -207,29 +236,56 @@ class Run:
         more_calls = ending == Ending.BUDGET and limits.maxfev > self.limits.maxfev
         if not (more_calls or (ending == Ending.TOLERANCE and limits.tol != self.limits.tol)):
             return run
-        rounds = self.phase.rounds if isinstance(self.phase, Measure) else None
-        left = rounds.pairs_left(run.context) if rounds else run.context.pairs_left()
+        last, context = self._ongoing, run.context
+        left = last.pairs_left(context) if isinstance(last, Rounds) else context.pairs_left()
         if left < least_round(limits):
             return run
         run.tally.ending, run.tally.finished = None, False
-        return replace(run, phase=rounds) if rounds else run.restarted()
+        return replace(run, phase=last.affordable(context)) if last else run.restarted()
 
-    def charged(self, calls: int, failures: int = 0) -> Run:
+    def charged(self, calls: int) -> Run:
         """Return the run with a tally of its own, which counts so many more calls."""
         tally = copy.copy(self.tally)
-        tally.nfev, tally.n_failed = tally.nfev + calls, tally.n_failed + failures
+        tally.nfev += calls
         return replace(self, tally=tally)
+
+    def _previous(self) -> tuple[Array, Array]:
+        """Return the earlier calls that agree with the fixed and the implied coordinates."""
+        coordinates, problem = self.coordinates, self.coordinates.problem
+        table = (
+            np.empty((0, problem.dim + problem.outputs))
+            if problem.previous is None
+            else problem.previous
+        )
+        points, values = table[:, : problem.dim], table[:, problem.dim :].copy()
+        values[:, 0] *= problem.sign
+        same = np.isclose(coordinates.points(points[:, coordinates.free]), points).all(axis=1)
+        return points[same][:, coordinates.free], values[same]
+
+    @property
+    def _ongoing(self) -> Ongoing | None:
+        last = self.phase.before if isinstance(self.phase, Measure) else self.phase
+        return last if isinstance(last, Ongoing) else None
 
     @property
     def _status(self) -> Status:
-        rounds = self.phase.rounds if isinstance(self.phase, Measure) else self.phase
         if self.tally.finished:
             status, success, message = ENDINGS[self.tally.ending]
-            if self.tally.ending == Ending.BUDGET and isinstance(rounds, Rounds):
-                gained = self.tally.improvement[0] / (self.unit or 1.0)
-                message += HINDRANCES[rounds.descent.hindrance(gained, rounds.noise)]
+            if self.tally.ending == Ending.BUDGET and (last := self._ongoing):
+                hints = HINDRANCES | (EXPLORED if self.coordinates.problem.explore else {})
+                message += hints[last.hindrance(self.context)]
             return status, success, message
         if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
             return RUNNING
-        escaping = isinstance(rounds, Rounds) and rounds.is_escaping(self.coordinates.reduced)
+        last = self._ongoing
+        escaping = isinstance(last, Rounds) and last.is_escaping(self.coordinates.reduced)
         return ENDINGS[Ending.DIVERGED] if escaping else MAXITER
+
+
+def _local_phase(context: Context, origin: Array, start: Start | None) -> Phase:
+    if context.problem.observed is not None:
+        return Fitting.begin(context, origin)
+    if context.problem.unordered.all():
+        context.tally.ending = Ending.FLAT
+        return Measure(origin)
+    return begin_descent(context, origin, start)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from functools import cached_property
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pcgrad._optimizer.comparison import Decrease
 from pcgrad._optimizer.coordinates import Warp
 from pcgrad._optimizer.descent import PATIENCE, Descent
 from pcgrad._optimizer.layout import Layout, least_round
+from pcgrad._optimizer.observed import Misfit
 from pcgrad._optimizer.problem import Limits, Problem
 from pcgrad._optimizer.search import LiveSearch, search_pairs
 from pcgrad._optimizer.start import Start
@@ -73,6 +75,12 @@ class Context:
         """The calls that the budget still allows."""
         return self.limits.maxfev - self.tally.nfev
 
+    @cached_property
+    def misfit(self) -> Misfit:
+        """The data to fit, once a call has shown the outputs."""
+        assert self.problem.observed is not None
+        return self.problem.observed.matched(self.tally.width, self.tally.names)
+
     def pairs_left(self, proven: bool = False) -> int:
         """Return the pairs left before the last batch, which a `proven` gain makes smaller."""
         reserve = final_pairs(self.problem, self.limits.maxfev, proven)
@@ -81,7 +89,9 @@ class Context:
 
     def seed(self, purpose: Literal["directions", "noise", "retry"]) -> np.random.SeedSequence:
         """Return a seed that belongs to the next batch."""
-        key = (self.tally.batches, _PURPOSES.index(purpose))
+        # A run must not repeat the design and the noise of the earlier calls that it was given.
+        earlier = () if self.problem.previous is None else (len(self.problem.previous),)
+        key = (self.tally.batches, _PURPOSES.index(purpose), *earlier)
         return np.random.SeedSequence(self.tally.entropy, spawn_key=key)
 
     def recorder(self, noise: RunningNoise) -> Recorder:
@@ -92,14 +102,32 @@ class Context:
         return Recorder(self.tally.nfev, step, variance, roughness, self.unit, outputs)
 
 
-def first_phase(context: Context, origin: Array, start: Start | None = None) -> Phase:
+class Phase(Protocol):
+    """A stage of a run."""
+
+    def ask(self, context: Context) -> Batch:
+        """Return the next batch."""
+
+    def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
+        """Take its values, with shape (pairs, 2, outputs), and return the phase that follows."""
+
+
+@runtime_checkable
+class Ongoing(Phase, Protocol):
+    """A phase that goes on for as long as the budget allows."""
+
+    def affordable(self, context: Context) -> Phase:
+        """Return the phase that asks next: this one, if the budget has room for it."""
+
+    def hindrance(self, context: Context) -> str:
+        """Return the key in `HINDRANCES` of what keeps x from being better."""
+
+
+def begin_descent(context: Context, origin: Array, start: Start | None) -> Phase:
     """Begin at `origin`: with the rounds if their `start` is known, and else with a search."""
     problem, limits, pairs = context.problem, context.limits, search_pairs(context.pairs_left())
-    if problem.dim == 0:
-        context.tally.ending = Ending.FLAT
-        return Measure(origin)
     has_room = pairs > 0 and context.calls_left >= _LEAST_BATCHES * 2 * limits.whole_pairs
-    if start is None and problem.design.delta1 is None and has_room:
+    if start is None and problem.design.delta1 is None and has_room and not problem.unordered.any():
         seed = int(context.seed("directions").generate_state(1)[0])
         calls = _SEARCH_ROOM * context.calls_left if limits.batch_size > 1 else math.inf
         return Search(origin, pairs, seed, limits.batch_size, calls).affordable(context)
@@ -234,6 +262,10 @@ class Rounds:
         """Return the pairs that the rounds may still take."""
         return context.pairs_left(self.descent.reference.proven)
 
+    def hindrance(self, context: Context) -> str:
+        gained = context.tally.improvement[0] / (context.unit or 1.0)
+        return self.descent.hindrance(gained, self.noise)
+
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""
         return self.descent.is_escaping(self.warp.apply(problem))
@@ -246,7 +278,7 @@ class Rounds:
         """Return what describes the point `x` by its calls."""
         frame, crn = self.descent.frame, context.problem.crn
         outputs = [own.measured.of_observation(crn) * own.unit**2 for own in self.descent.outputs]
-        step = frame.step * frame.widths / self.warp.derivative(x)
+        step = self.warp.spread(frame.step * frame.widths, 0.0) / self.warp.derivative(x)
         return replace(context.recorder(self.noise), step=step, output_variances=np.array(outputs))
 
     def note_model(self, context: Context, at_trial: bool) -> None:
@@ -254,13 +286,15 @@ class Rounds:
         tally, proposal, unit = context.tally, self.descent.proposal, context.unit
         if tally.best is None or proposal is None:
             return
-        slopes = self.warp.derivative(tally.best.x)
+        slopes, spread = self.warp.derivative(tally.best.x), self.warp.spread
         gradient = proposal.target_gradient if at_trial else proposal.gradient
-        tally.note_gradient(gradient * slopes * unit, proposal.gradient_stderr * slopes * unit)
+        tally.note_gradient(
+            *(spread(g, 0.0) * slopes * unit for g in (gradient, proposal.gradient_stderr))
+        )
+        errors = spread(proposal.minimum_stderr, np.inf)
         # A run that has a warp has no implied coordinates.
-        slopes = np.append(slopes, np.ones(len(proposal.minimum_stderr) - len(slopes)))
+        tally.minimum_stderr = errors / np.append(slopes, np.ones(len(errors) - len(slopes)))
         tally.minimum = self.warp.to_x(proposal.minimum)
-        tally.minimum_stderr = proposal.minimum_stderr / slopes
 
     def _adopt(self, context: Context, observations: Array) -> None:
         x = self.to_x(context.problem, self.descent.x)
@@ -288,11 +322,16 @@ class Rounds:
 
 @dataclass(frozen=True)
 class Measure:
-    """The last batch, at `x` and at x0. New limits may take up the `rounds` before it again."""
+    """The last batch, at `x` and at x0. New limits may take up the phase `before` it again."""
 
     x: Array
     noise: RunningNoise = field(default_factory=RunningNoise)
-    rounds: Rounds | None = None
+    before: Ongoing | None = None
+
+    @property
+    def rounds(self) -> Rounds | None:
+        """The rounds that led here, if any did."""
+        return self.before if isinstance(self.before, Rounds) else None
 
     def after(self, context: Context, ending: Ending) -> Measure:
         """Note why the search or the rounds have ended, and return this phase."""
@@ -315,7 +354,8 @@ class Measure:
         adopted = measure(problem, tally, self.x, values, recorder)
         if adopted and rounds and np.any(self.x != rounds.to_x(problem, rounds.descent.x)):
             rounds.note_model(context, at_trial=True)
-        saw_bowl = rounds is not None and rounds.descent.rise.is_sound
+        # A search of the box has compared its answer with x0 already.
+        saw_bowl = problem.explore or (rounds is not None and rounds.descent.rise.is_sound)
         to_start, objective = at_start(problem, len(values)), values[..., 0]
         usual = Decrease.between(objective[to_start], objective[~to_start], self.noise, None, 0.0)
         if looks_worse(problem, tally, saw_bowl, better=adopted and usual.sign > 0):
@@ -324,6 +364,3 @@ class Measure:
             tally.ending = Ending.FAILING
         tally.log_iteration(problem)
         return self
-
-
-Phase: TypeAlias = Search | Rounds | Measure

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,9 @@ from pcgrad._box import Box, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.requests import whole_pairs
+from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.feasible import Constraints, FeasibleSet, as_list
+from pcgrad._optimizer.observed import Observed
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
@@ -57,6 +59,16 @@ class Problem:
     output_box: Box | None = None
     # The user's start, from which x0 may have been moved onto the constraints.
     given_x0: Array | None = None
+    explore: bool = False
+    # Earlier calls, each a row of its point and then its values.
+    previous: Array | None = None
+    observed: Observed | None = None
+    # What `tune` adds: the coordinates that number categories, those that are searched in
+    # logarithms, the sign that makes the objective a cost, and a hash of the names and choices.
+    categories: Mask | None = None
+    logs: Mask | None = None
+    sign: float = 1.0
+    space: str = ""
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
@@ -74,6 +86,9 @@ class Problem:
         constraints: Any,
         integrality: ArrayLike | None,
         output_bounds: Any,
+        explore: bool = False,
+        observed: Any = None,
+        sigma: Any = None,
     ) -> Problem:
         """Check the user's options."""
         start = as_point("x0", x0)
@@ -90,10 +105,25 @@ class Problem:
         if estimator is not None and not hasattr(estimator, "get_params"):
             raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
         constraints, output_box = as_list(constraints), _read_output_bounds(output_bounds)
-        if start.size > _MOST_CONSTRAINED and (constraints or output_box or integers is not None):
+        data = Observed.from_options(observed, sigma)
+        if data and (output_box or integers is not None):
             raise ValueError(
-                f"With constraints, integrality or output_bounds the limit is {_MOST_CONSTRAINED} "
-                f"coordinates; x0 has {start.size}. Use bounds alone, or fewer parameters."
+                "observed cannot be combined with output_bounds or integrality. Leave them out, "
+                "and fit once for each whole number that is in question."
+            )
+        if data and not box.width.any():
+            raise ValueError("bounds fix every coordinate, which leaves no fit. Widen them.")
+        if start.size > _MOST_CONSTRAINED and (
+            constraints or output_box or data or integers is not None
+        ):
+            raise ValueError(
+                "With constraints, integrality, output_bounds or observed the limit is "
+                f"{_MOST_CONSTRAINED} coordinates; x0 has {start.size}. Vary fewer parameters."
+            )
+        if check_flag("explore", explore) and not np.isfinite(box.width).all():
+            raise ValueError(
+                "explore=True searches the whole box, and needs finite bounds; coordinate "
+                f"{int(np.argmin(np.isfinite(box.width)))} has none. Give it a plausible range."
             )
         return cls(
             start,
@@ -107,6 +137,8 @@ class Problem:
             Constraints.from_scipy(constraints, start),
             integers,
             output_box,
+            explore=bool(explore),
+            observed=data,
         )
 
     @property
@@ -139,6 +171,30 @@ class Problem:
     def whole(self) -> Mask:
         """Which coordinates are whole numbers."""
         return np.zeros(self.dim, dtype=bool) if self.integers is None else self.integers
+
+    def expected_outputs(self, width: int, names: list[str] | None) -> Outputs:
+        """Return what func must return, given what its calls have shown so far."""
+        known = tuple(names) if names else None
+        if self.observed is not None:
+            return Outputs(width, known, check=self.observed.matched)
+        cure = (
+            f"There must be {self.outputs}: the objective, and one for each pair in output_bounds. "
+            "To fit several outputs to data, give observed."
+        )
+        return Outputs(self.outputs, known, cure)
+
+    @property
+    def unordered(self) -> Mask:
+        """Which coordinates number categories."""
+        return np.zeros(self.dim, dtype=bool) if self.categories is None else self.categories
+
+    def part(self, kept: Mask) -> Problem:
+        """Return the problem in some of its coordinates, with its constraints left as they are."""
+        names = ("x0", "x_scale", "min_step", "max_step", "integers", "categories", "logs")
+        parts = {name: own[kept] for name in names if (own := getattr(self, name)) is not None}
+        delta1 = None if self.design.delta1 is None else self.design.delta1[kept]
+        design = replace(self.design, delta1=delta1)
+        return replace(self, box=self.box.part(kept), design=design, **parts)
 
     @property
     def output_limits(self) -> Box:

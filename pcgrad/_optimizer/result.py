@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.observed import Observed
 from pcgrad._optimizer.tally import Ending, Record, Tally, violations
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 
 # A status has a number, whether it is a success, and a message.
 Status = tuple[int, bool, str]
@@ -43,13 +46,18 @@ HINDRANCES = {
     "budget": " The calls ran out before x had settled, so a larger maxfev should improve it.",
     "noise": " Noise hides any further gain nearby: use crn=True, or a much larger maxfev.",
     "plateau": (
-        " func changes less than its noise around x, as on a plateau: try another x0, narrower "
-        "bounds, or a larger x_scale."
+        " func changes less than its noise around x, as on a plateau: try another x0, other "
+        "bounds, or explore=True."
     ),
     "local": (
         " x is at a minimum, which more calls would only polish. It may be a local one: try other "
-        "starts."
+        "starts, or explore=True."
     ),
+}
+# After a search of the whole box, two of those read otherwise.
+EXPLORED = {
+    "plateau": " func changes less than its noise around x, so other points there are as good.",
+    "local": " x is at the best optimum that was seen, which more calls would only polish.",
 }
 _INFEASIBLE = 5
 _BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
@@ -76,13 +84,13 @@ def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> Optimiz
     jac, jac_stderr = coordinates.gradient(
         _or(tally.gradient, unknown), _or(tally.gradient_stderr, unknown)
     )
-    no_outputs = np.full(problem.outputs - 1, np.nan)
-    return OptimizeResult(
+    no_outputs = np.full(tally.width if problem.observed else problem.outputs - 1, np.nan)
+    result = OptimizeResult(
         x=x,
         x_stderr=coordinates.errors(
             _or(tally.x_stderr(coordinates.reduced), _no_errors(coordinates))
         ),
-        fun=best.fun,
+        fun=problem.sign * best.fun,
         fun_stderr=best.fun_stderr,
         improvement=improvement,
         improvement_stderr=error,
@@ -101,6 +109,34 @@ def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> Optimiz
         message=message,
         history=_history(coordinates, tally.history),
     )
+    if problem.observed is not None:
+        result.update(_fit(coordinates, tally, problem.observed, np.isinf(result.x_stderr)))
+    return result
+
+
+def _fit(
+    coordinates: Coordinates, tally: Tally, observed: Observed, unknown: Mask
+) -> dict[str, Any]:
+    """Return the fields of a fit to data, whose `unknown` coordinates the data leave open."""
+    data, errors = np.full((2, tally.width), np.nan)
+    if tally.width:
+        misfit = observed.matched(tally.width, tally.names)
+        data[misfit.used] = misfit.data
+        if observed.sigma is not None:
+            errors[misfit.used] = np.linalg.norm(np.c_[misfit.root], axis=1)
+    dim = coordinates.reduced.dim
+    slopes = _or(tally.outputs_jac, np.full((tally.width, dim), np.nan))
+    root = coordinates.moves(_or(tally.covariance_root, np.empty((0, dim))))
+    covariance = root.T @ root
+    return {
+        "x_covariance": np.where(
+            np.isnan(covariance) | unknown | unknown[:, None], np.inf, covariance
+        ),
+        "outputs_jac": coordinates.gradient(slopes, 0 * slopes)[0],
+        "output_names": tally.names and list(tally.names),
+        "observed": data,
+        "observed_stderr": errors,
+    }
 
 
 def _name_outputs(coordinates: Coordinates, best: Record, excess: Array) -> str:
@@ -126,7 +162,7 @@ def _history(coordinates: Coordinates, records: list[Record]) -> dict[str, np.nd
         "nfev": column("nfev").astype(np.int64),
         "x": coordinates.points(column("x").reshape(shape)),
         "x_stderr": coordinates.errors(errors),
-        "fun": column("fun"),
+        "fun": coordinates.problem.sign * column("fun"),
         "fun_stderr": column("fun_stderr"),
         "step": coordinates.sizes(column("step").reshape(shape)),
         "noise": column("noise"),

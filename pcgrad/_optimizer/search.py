@@ -241,7 +241,7 @@ def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> A
             break
     nearness = np.zeros_like(gaps)
     nearness[sides] = 1 / np.where(gaps, (1 + _POLE_OFFSET) * np.abs(gaps), np.inf)[sides]
-    return Warp(origin, known.below + nearness[0], nearness[1], known.logs)
+    return replace(known, below=known.below + nearness[0], above=nearness[1])
 
 
 class _Approach(Request):

@@ -66,6 +66,16 @@ class Start:
         return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise())
 
     @classmethod
+    def explored(cls, problem: Problem, origin: Array, widths: Array) -> Start:
+        """Return the start with the `widths` that a search of the box suggests."""
+        if problem.design.delta1 is not None:
+            return cls.unsearched(problem, origin)
+        warp = Warp.of_bounds(problem, origin)
+        return cls(
+            warp, _DELTA1_OVER_WIDTH * widths[warp.moved], 0 * widths[warp.moved], RunningNoise()
+        )
+
+    @classmethod
     def measured(
         cls,
         warp: Warp,

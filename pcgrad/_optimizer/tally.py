@@ -96,6 +96,12 @@ class Tally:
     minimum_stderr: Array | None = None
     # The latest point whose limited outputs were well within their limits.
     safe: Record | None = None
+    # The number of func's outputs and their names, once a call has shown them.
+    width: int = 0
+    names: list[str] | None = None
+    # In a fit to data: the outputs' slopes at the best point, and a root of its covariance.
+    outputs_jac: Array | None = None
+    covariance_root: Array | None = None
 
     def adopt(self, record: Record, x0: Array) -> None:
         """Make `record` the best point."""
@@ -219,7 +225,12 @@ def measure(problem: Problem, tally: Tally, x: Array, pairs: Array, record: Reco
 
 def violations(problem: Problem, record: Record | None, errors: float = _BEYOND) -> Array:
     """Return how far each output is beyond its limits, where that exceeds so many `errors`."""
-    if record is None or record.outputs is None or record.outputs_stderr is None:
+    if (
+        problem.observed
+        or record is None
+        or record.outputs is None
+        or record.outputs_stderr is None
+    ):
         return np.zeros(problem.outputs - 1)
     excess = problem.output_limits.excess(record.outputs)
     return np.where(

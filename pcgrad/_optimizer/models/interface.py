@@ -13,6 +13,8 @@ import numpy as np
 from pcgrad._calibration.running_noise import RunningNoise, round_off
 from pcgrad._typing import Array, Indices, Mask
 
+# Probes keep so many bits. That changes a random direction by 0.2%, and hides a processor's drift.
+_PROBE_BITS = 8
 # Stands in for round-off where all values are zero. Its square root can still be cubed.
 _LEAST_VARIANCE = 1e-200
 
@@ -25,6 +27,18 @@ COUPLED_POWER = 1.5
 _MARGIN = 0.5
 # Common random numbers soon expose a bad move, so this share of the usual caution is enough.
 _COUPLED_CAUTION = 0.3
+
+
+def orthogonal_directions(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Return random unit vectors in rows, each `dim` of which are orthogonal."""
+    bases = np.linalg.qr(rng.standard_normal((math.ceil(count / dim), dim, dim)))[0]
+    return np.asarray(bases.transpose(0, 2, 1).reshape(-1, dim)[:count])
+
+
+def coarse(moves: Array) -> Array:
+    """Return `moves` rounded, so that any processor gets the same and can reuse a journal."""
+    fractions, exponents = np.frexp(moves)
+    return np.asarray(np.ldexp(np.rint(np.ldexp(fractions, _PROBE_BITS)), exponents - _PROBE_BITS))
 
 
 def round_off_variance(values: Array) -> float:

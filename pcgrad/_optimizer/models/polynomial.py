@@ -9,7 +9,14 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._optimizer.models.interface import Iterate, Pairs, Plan, Proposal
+from pcgrad._optimizer.models.interface import (
+    Iterate,
+    Pairs,
+    Plan,
+    Proposal,
+    coarse,
+    orthogonal_directions,
+)
 from pcgrad._optimizer.models.regression import Basis, Rows, Variances, basis_for, fit
 from pcgrad._optimizer.models.surface import Face, Surface, coordinate_errors, multipliers
 from pcgrad._optimizer.problem import Problem
@@ -22,9 +29,6 @@ _MOST_PAIRS = 128
 # Probes are shortened at random to no less than this share. At a few fixed lengths, a polynomial
 # would fit any function.
 _SHORTEST = 0.7
-# Probes are rounded to so many bits. Then they are the same on any processor, and a journal's calls
-# can be reused there.
-_PROBE_BITS = 8
 # A new row starts as an outlier if its surprise is this many times its round's median.
 _SUSPECT = 15.0
 # Prior variances in units of the newest values' spread: next to none for the terms that always
@@ -71,10 +75,8 @@ class PolynomialModel:
         """Return the middles, halves and groups of a round, along random orthogonal directions."""
         steps, dim = plan.steps[plan.centres :], problem.dim
         steps = steps * rng.uniform(_SHORTEST, 1.0, len(steps))
-        bases = np.linalg.qr(rng.standard_normal((math.ceil(len(steps) / dim), dim, dim)))[0]
-        directions = bases.transpose(0, 2, 1).reshape(-1, dim)[: len(steps)]
-        fractions, exponents = np.frexp((steps[:, None] * directions) @ shape.T)
-        half = np.ldexp(np.rint(np.ldexp(fractions, _PROBE_BITS)), exponents - _PROBE_BITS)
+        directions = orthogonal_directions(len(steps), dim, rng)
+        half = coarse((steps[:, None] * directions) @ shape.T)
         half = np.copysign(np.clip(np.abs(half), problem.min_step, problem.max_step), half)
         half = np.vstack([np.zeros((plan.centres, dim)), half])
         plus, minus = self._ends(problem, centre, shape, half, rng)

@@ -275,9 +275,9 @@ class Face:
         return z, _MISFIT * (self._errors / curvatures) @ self._axes.T, flat.T
 
 
-def coordinate_errors(root: Array, flat: Array, rows: Array) -> Array:
-    """Return the error of each ``row @ z``, which is inf if it has a part along `flat` axes."""
-    unknown = np.sum((flat @ rows.T) ** 2, axis=0) > _SHARED * np.mean(rows**2, axis=1)
+def coordinate_errors(root: Array, flat: Array, rows: Array, share: float = _SHARED) -> Array:
+    """Return the error of each ``row @ z``, which is inf if it has a `share` along `flat` axes."""
+    unknown = np.sum((flat @ rows.T) ** 2, axis=0) > share * np.mean(rows**2, axis=1)
     return np.where(unknown, np.inf, np.linalg.norm(root @ rows.T, axis=0))
 
 

@@ -1,0 +1,266 @@
+"""The phase that searches the whole box, and hands its best region to the descent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import qmc
+
+from pcgrad._box import Box
+from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.coordinates import Warp
+from pcgrad._optimizer.fitting import Fitting
+from pcgrad._optimizer.models.gaussian import GlobalModel, Process
+from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds
+from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.tally import Ending, Record
+from pcgrad._typing import Array, Mask
+
+# The search takes this share of the calls.
+_SHARE = 0.6
+# It takes no more than so many, since a fit costs their cube.
+_MOST_CALLS = 240
+# Beyond this many coordinates a descent gains more from a call, and the share falls as the square.
+_FEW_COORDINATES = 16
+# A fit to data learns far more from a call than the search can, and leaves it this share of that.
+_FITTING_SHARE = 0.5
+# It is not worth beginning with fewer calls than this.
+_LEAST_CALLS = 8
+# A descent is not worth beginning with fewer than this, and the search keeps them.
+_LEAST_DESCENT = 50
+# This share of the search is a Sobol design, before any model.
+_DESIGN_SHARE = 0.25
+# Each batch adds this share to the calls, which makes about fifteen fits.
+_GROWTH = 0.1
+# Of earlier calls it keeps so many, for the time of a fit.
+_MOST_PREVIOUS = 160
+# Candidates come in draws of so many: one over the box, and then some around the best so far.
+_CANDIDATES, _REFINEMENTS = 256, 3
+# Those are drawn around this many points.
+_LEADERS = 6
+# Their moves range between these shares of the model's length scales.
+_MOVES = (0.01, 1.0)
+# A projection takes up to milliseconds, so no more than this many candidates get one in each draw.
+_PROJECTED = 8
+# A point counts as within the limits from this chance on.
+_LIKELY = 0.9
+# The descent's first probes go this share of the length scales.
+_PROBE_SHARE = 0.5
+
+
+class Cube:
+    """The box as a unit cube, in logarithms where it spans decades. Whole numbers share evenly."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._logs = problem, Warp.of_bounds(problem, problem.x0).logs
+        self._low = self._stretched(problem.box.lower) - problem.whole / 2
+        self.widths = self._stretched(problem.box.upper) + problem.whole / 2 - self._low
+
+    def places(self, points: Array) -> Array:
+        """Return where `points` lie in the cube."""
+        return np.asarray((self._stretched(points) - self._low) / self.widths)
+
+    def features(self, points: Array) -> Array:
+        """Return their places, with a column for each of a category's choices at the end."""
+        problem = self.problem
+        choices = [
+            (points[:, [k]] == np.arange(problem.box.upper[k] + 1)) / 2
+            for k in np.flatnonzero(problem.unordered)
+        ]
+        return np.hstack([self.places(points)[:, ~problem.unordered], *choices])
+
+    def points(self, places: Array, least: int) -> Array:
+        """Return the feasible points among `places`, and projections of others up to `least`."""
+        problem, points = self.problem, self._low + self.widths * np.clip(places, 0, 1)
+        points[:, self._logs] = np.exp(points[:, self._logs])
+        points = problem.box.clip(np.where(problem.whole, np.rint(points), points))
+        if problem.constraints is None:
+            return points
+        feasible, shape = problem.feasible, np.diag(self.widths)
+        allowed = feasible.allows(points)
+        if feasible.nonlinear:
+            slacks = [feasible.slacks(x, feasible.nonlinear)[0] for x in points[allowed]]
+            allowed[allowed] = [np.all(own >= 0) for own in slacks]
+        others = points[~allowed][: max(least - allowed.sum(), 0)]
+        moved = (feasible.nearest(x, shape, feasible.nonlinear) for x in others)
+        return np.vstack([points[allowed], *(problem.x0 if x is None else x for x in moved)])
+
+    def _stretched(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self._logs, np.log(points), points)
+
+
+@dataclass(frozen=True)
+class Explore:
+    """The calls so far, with a column of `values` for each output, and the next batch."""
+
+    points: Array
+    values: Array
+    # How many of the rows are `previous` calls, whose objective is yet to be put in the run's unit.
+    earlier: int
+    asked: Array
+    # The best point so far, and the parameters of each process at its last fit.
+    best: Array
+    thetas: list[Array]
+
+    @classmethod
+    def begin(cls, context: Context, points: Array, values: Array) -> Explore:
+        """Begin with x0 and a design, after earlier calls at `points`."""
+        problem, cube, calls = context.problem, Cube(context.problem), planned_calls(context)
+        usable = np.flatnonzero(np.isfinite(cube.places(points)).all(axis=1))
+        if len(usable) > _MOST_PREVIOUS:
+            spread = np.linspace(0, len(usable) - 1, _MOST_PREVIOUS - _LEADERS).astype(int)
+            usable = usable[np.union1d(spread, np.argsort(values[usable, 0])[:_LEADERS])]
+        inside = np.count_nonzero(~problem.box.excess(points[usable]).any(axis=1))
+        count = _batch_size(context, _DESIGN_SHARE * calls - inside, calls)
+        asked = np.vstack([problem.x0, _design(context, cube, count - 1)])
+        return cls(points[usable], values[usable], len(usable), asked, problem.x0, [])
+
+    def ask(self, context: Context) -> Batch:
+        return Batch(self.asked, self.best)
+
+    def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
+        points = np.vstack([self.points, batch.points])
+        table = np.vstack([self.values, values.reshape(len(batch.points), -1)])
+        following = replace(self, points=points, values=table).affordable(context)
+        context.tally.log_iteration(context.problem)
+        return following
+
+    def affordable(self, context: Context) -> Phase:
+        """Fit the model. Return the search with its next batch, or else the phase that follows."""
+        problem, cube = context.problem, Cube(context.problem)
+        left = planned_calls(context) - (len(self.points) - self.earlier)
+        count = _batch_size(context, _GROWTH * len(self.points), left)
+        values = self.values.copy()
+        values[: self.earlier, 0] /= context.unit or 1.0
+        worked = np.asarray(np.isfinite(values).all(axis=1))
+        allowed = worked & _are_feasible(problem, self.points)
+        if not allowed.any():
+            if count:
+                return replace(self, asked=_design(context, cube, count))
+            return Measure(problem.x0).after(context, Ending.FAILING)
+        model = _fitted(problem, cube.features(self.points), values, worked, self.thetas)
+        points, rng = self.points[allowed], np.random.default_rng(context.seed("directions"))
+
+        def merit(candidates: Array) -> Array:
+            features = cube.features(candidates)
+            mean, variance, _ = model.objective.predict(features)
+            doubt = np.minimum(model.log_chance(features) - math.log(_LIKELY), 0)
+            return np.where(doubt < 0, doubt - len(values), -mean - np.sqrt(variance))
+
+        best = points[np.argmax(merits := merit(points))]
+        leaders = points[np.argsort(-merits)[:_LEADERS]]
+        mean, variance, _ = model.objective.predict(cube.features(best[None]))
+        _adopt(context, model.objective, best, mean[0], variance[0])
+        told = replace(self, best=best, thetas=[p.theta for p in (model.objective, *model.others)])
+        lengths = np.ones(problem.dim)
+        lengths[~problem.unordered] = model.objective.lengths[: np.sum(~problem.unordered)]
+        if count:
+            pool = _candidates(
+                cube, leaders, lengths, lambda own: model.promise(cube.features(own), mean[0]), rng
+            )
+            return replace(told, asked=pool[model.choose(cube.features(pool), mean[0], count)])
+        pool = _candidates(cube, leaders, lengths, merit, rng)
+        best = pool[np.argmax(merit(pool))]
+        if problem.observed is not None:
+            return Fitting.begin(context, best)
+        variance = model.objective.noise * model.objective.spread**2
+        if 2 * context.pairs_left() < _LEAST_DESCENT or problem.unordered.all():
+            return Measure(best, RunningNoise.known(variance), told).after(context, Ending.BUDGET)
+        widths = _PROBE_SHARE * np.minimum(lengths, 1) * cube.widths / problem.dim**0.25
+        return Rounds.begin(context, Start.explored(problem, best, widths))
+
+    def hindrance(self, context: Context) -> str:
+        """Return what keeps x from being better."""
+        return "budget"
+
+
+def planned_calls(context: Context) -> int:
+    """Return the calls of the search: none if it gives way to the descent at once."""
+    problem = context.problem
+    calls = context.tally.nfev + 2 * context.pairs_left()
+    share = min(_FEW_COORDINATES / max(problem.dim, 1), 1) ** 2
+    planned = int(share * min(_SHARE * calls, _MOST_CALLS))
+    if problem.observed is not None:
+        planned = int(_FITTING_SHARE * planned)
+    elif (share == 1 and calls - planned < _LEAST_DESCENT) or problem.unordered.all():
+        planned = min(calls, _MOST_CALLS)
+    return planned * (planned >= _LEAST_CALLS)
+
+
+def _batch_size(context: Context, wanted: float, left: int) -> int:
+    """Return about `wanted` calls, in whole batches that the budget has room for."""
+    whole = 2 * context.limits.whole_pairs
+    room = min(whole * round(left / whole), whole * (context.pairs_left() * 2 // whole))
+    return max(min(whole * max(round(wanted / whole), 1), room), 0)
+
+
+def _design(context: Context, cube: Cube, count: int) -> Array:
+    """Return `count` feasible points that are spread over the box."""
+    sobol = qmc.Sobol(cube.problem.dim, seed=np.random.default_rng(context.seed("directions")))
+    places = sobol.random_base2(math.ceil(math.log2(max(count, _CANDIDATES))))
+    return cube.points(places, count)[:count]
+
+
+def _are_feasible(problem: Problem, points: Array) -> Mask:
+    inside = ~problem.box.excess(points).any(axis=1)
+    if problem.has_constraints:
+        inside &= problem.feasible.allows(points)
+        inside[inside] = [*map(problem.feasible.holds, points[inside])]
+    return np.asarray(inside)
+
+
+def _fitted(
+    problem: Problem, features: Array, values: Array, worked: Mask, thetas: list[Array]
+) -> GlobalModel:
+    """Fit the objective and the limited outputs. Failure is one more, whose chance is limited."""
+    objective = values[worked, 0]
+    # Only the low values matter, so those above the median count by their logarithm.
+    middle = np.median(objective)
+    span = middle - objective.min() or np.ptp(objective) or 1.0
+    tamed = np.minimum(objective, middle) + span * np.log1p(
+        np.maximum(objective - middle, 0) / span
+    )
+    data = [(features[worked], own) for own in (tamed, *values[worked, 1:].T)]
+    limits = problem.output_limits
+    if not worked.all():
+        data.append((features, 1.0 * ~worked))
+        limits = limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
+    fits = [Process(*own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)]
+    return GlobalModel(fits[0], fits[1:], limits)
+
+
+def _candidates(
+    cube: Cube,
+    leaders: Array,
+    lengths: Array,
+    score: Callable[[Array], Array],
+    rng: np.random.Generator,
+) -> Array:
+    """Return the `leaders`, points all over the box, and more around those with a high `score`."""
+    shape, unordered = (_CANDIDATES, len(lengths)), cube.problem.unordered
+    pool = np.vstack([leaders, cube.points(rng.random(shape), _PROJECTED)])
+    scores, (least, most) = score(pool), np.log(_MOVES)
+    for _ in range(_REFINEMENTS):
+        sizes = np.exp(rng.uniform(least, most, (_CANDIDATES, 1))) * np.minimum(lengths, 1)
+        # Moving only some coordinates keeps what is good about the others.
+        moved = rng.random(shape) < rng.random((_CANDIDATES, 1))
+        places = np.resize(cube.places(leaders), shape)
+        places += moved * sizes * rng.standard_normal(shape)
+        places = np.where(unordered & moved & (rng.random(shape) < 0.5), rng.random(shape), places)
+        drawn = cube.points(places, _PROJECTED)
+        pool, scores = np.vstack([pool, drawn]), np.append(scores, score(drawn))
+        leaders = pool[np.argsort(-scores)[:_LEADERS]]
+    return pool
+
+
+def _adopt(context: Context, process: Process, x: Array, mean: float, variance: float) -> None:
+    """Make x the best point, with the model's value."""
+    size, unit = process.spread * context.unit, context.unit
+    fun, step = process.level * unit + size * mean, np.full(len(x), np.nan)
+    errors = size * math.sqrt(variance), step, size * math.sqrt(process.noise)
+    context.tally.adopt(Record(context.tally.nfev, x, fun, *errors), context.problem.x0)

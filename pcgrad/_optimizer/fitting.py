@@ -1,0 +1,369 @@
+"""The phase that fits a function's outputs to data, by Gauss-Newton steps in a trust region."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcgrad._optimizer.comparison import SIGNIFICANT
+from pcgrad._optimizer.coordinates import Warp
+from pcgrad._optimizer.descent import PATIENCE
+from pcgrad._optimizer.feasible import FeasibleSet
+from pcgrad._optimizer.layout import AMPLE_PAIRS
+from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
+from pcgrad._optimizer.models.least_squares import Calls, Regression
+from pcgrad._optimizer.models.misfit import LocalMisfit
+from pcgrad._optimizer.models.surface import coordinate_errors
+from pcgrad._optimizer.phases import Batch, Context, Phase
+from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.start import is_boxed
+from pcgrad._optimizer.tally import Ending, Record
+from pcgrad._typing import Array
+from pcgrad._warnings import warn
+
+# In units of the scale, times the fourth root of the dimension: the first probes,
+_FIRST_STEP = 0.1
+# the first trust radius,
+_FIRST_RADIUS = 0.3
+# and the first guess at the distance over which the outputs bend.
+_FIRST_LENGTH = 1.0
+# Each round tries that distance, and the coupling of pairs, at these factors too.
+_RIVALS = (0.5, 2.0)
+# The outputs may bend sooner along some coordinates, so it tries one scale at these factors,
+_RIVAL_SCALES = (2 / 3, 3 / 2)
+# which must lower the deviance by what Akaike's criterion asks of one more parameter.
+_PRICE = 2.0
+# Under common random numbers, a pair's odd part has at most this share of its even part's variance.
+_MOST_COUPLING = 0.99
+# The last move may go this many times as far as the probes.
+_UNCHECKED = 2.0
+# A coordinate is left open if the open directions hold this share of an even part of its variation.
+# The noise in their slopes gives the others a little too.
+_INVOLVED = 0.02
+# Probes go at most this many scales, if the bounds allow.
+_WIDEST = 3.0
+# Below this share of the scale or of x, round-off would blur them.
+_NARROWEST = 1e-7
+# In one round their width changes by no more than these factors.
+_CHANGES = (0.25, 2.0)
+# Probes are shortened at random to no less than this share, which tells a bend from a level.
+_SHORTEST = 0.5
+# Narrow probes find the minimum best, but its covariance needs the slopes. So one pair in so many
+# is wide, and stretched once more along the valleys.
+_WIDE_EVERY = 3
+# They widen by this factor a round, and else narrow,
+_ADJUST = 1.25
+# until the weakest slope's square is this many times its variance, for an error of 15%,
+_ENOUGH_STRENGTH = 45.0
+# and within these multiples of the others.
+_WIDENINGS = (1.0, 6.0)
+# Once noise limits the progress, each round adds this share to the pairs spent in that state.
+_GROWTH = 0.25
+# A round has at least this share of the budget, which limits the number of fits.
+_LEAST_SHARE = 0.01
+# It has at most so many distinct pairs, or one for each coordinate, and repeats them.
+_MOST_DISTINCT = 16
+# The pairs of so many such rounds are kept, but no more than take a second to fit.
+_KEPT_ROUNDS, _MOST_KEPT = 9, 800
+# Failed calls mark an edge for so many rounds. It is then tried again, since they may be chance.
+_REMEMBERED = 4
+# Pairs beyond this many times the probes' width would only cost precision.
+_FAR = 100.0
+# A trial whose misfit has grown by this factor would spoil the regression, and is forgotten.
+_WILD = 100.0
+# The trust radius after a move, as a multiple of its length: if it went uphill, if it kept less
+# than a quarter of its promise, and otherwise at least.
+_AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.0
+# A coordinate's scale is halved or doubled if it moves the outputs this much more, or less, than
+# is typical.
+_UNEVEN = 5.0
+# Probes are stretched along a valley by this power of its flatness,
+_STRETCH_POWER = 0.25
+# but by no more than this factor.
+_MOST_STRETCH = 4.0
+# The decrease that remains allows for this many more moves like the last.
+_MOVES_TO_COME = 5
+# A decrease below this share of the improvement so far would only polish the answer.
+_POLISH = 0.01
+
+_UNDETERMINED = (
+    "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
+    "x_covariance are inf. Other values fit as well. Fix some by equal bounds, add outputs that "
+    "depend on them, or raise maxfev."
+)
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The state between rounds, in the coordinates of `warp`.
+
+    Lengths are in the frame ``x = centre + shape @ z``: the `scale` of each coordinate, times a
+    `stretch` along the valleys of the misfit.
+    """
+
+    warp: Warp
+    scale: Array
+    stretch: Array
+    # The last point that was accepted, and the centre of the next round.
+    x: Array
+    trial: Array
+    # The probes' width, the trust radius, and the regression's two parameters.
+    step: float
+    radius: float
+    length: float
+    coupling: float
+    calls: Calls | None = None
+    # The points that failed in each of the last rounds.
+    failures: list[Array] = field(default_factory=list)
+    # How much further than the others the wide probes go.
+    widening: float = 2.0
+    # The misfit at x and its error, the decrease that the trial promises, and the loss from noise.
+    misfit: float = math.inf
+    error: float = math.inf
+    gain: float = math.inf
+    regret: float = 0.0
+    # Pairs spent on rounds that the noise held back.
+    settled_pairs: int = 0
+    # Rounds in a row that failed, that met `tol`, and that found nothing to gain without noise.
+    failed_rounds: int = 0
+    met_rounds: int = 0
+    idle_rounds: int = 0
+
+    @classmethod
+    def begin(cls, context: Context, origin: Array) -> Fitting:
+        """Begin at `origin`, with the box's scale if it gives one."""
+        warp, dim = Warp.of_bounds(context.problem, origin), len(origin)
+        inner = warp.apply(context.problem)
+        scale = inner.box.width if is_boxed(inner) else inner.step_limits.guesses[0]
+        step, radius, length = dim**0.25 * np.array([_FIRST_STEP, _FIRST_RADIUS, _FIRST_LENGTH])
+        coupling = _MOST_COUPLING if inner.crn else 1.0
+        return cls(warp, scale, np.eye(dim), inner.x0, inner.x0, step, radius, length, coupling)
+
+    @property
+    def shape(self) -> Array:
+        """The frame."""
+        return self.scale[:, None] * self.stretch
+
+    def ask(self, context: Context) -> Batch:
+        problem, inner = context.problem, self.warp.apply(context.problem)
+        pairs, dim = self._round_size(context), problem.dim
+        rng = np.random.default_rng(context.seed("directions"))
+        directions = orthogonal_directions(min(pairs - 1, max(dim, _MOST_DISTINCT)), dim, rng)
+        steps = self.step * rng.uniform(_SHORTEST, 1, (len(directions), 1))
+        z = steps * directions
+        z[1::_WIDE_EVERY] = self.widening * z[1::_WIDE_EVERY] @ self.stretch
+        half = coarse(z @ self.shape.T)
+        half = np.copysign(np.clip(np.abs(half), inner.min_step, inner.max_step), half)
+        moves = np.vstack([np.zeros((2, dim)), np.stack([half, -half], axis=1).reshape(-1, dim)])
+        points = inner.box.clip(self.trial + moves)
+        if inner.constraints is not None:
+            points = inner.feasible.admit(points, self.trial, self.shape)
+        # Beside an edge, pairs become one-sided.
+        points[~self._feasible(inner).allows(points)] = self.trial
+        points = np.resize(problem.box.clip(self.warp.to_x(points)), (2 * pairs, dim))
+        if self._looks_back(context):
+            points[-2:] = problem.x0
+        return Batch(points, points[0])
+
+    def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
+        worked = np.asarray(~np.isnan(values).all(axis=2))
+        usable = np.asarray(worked.all(axis=1))
+        points = self.warp.to_u(batch.points).reshape(len(values), 2, -1)
+        if self._looks_back(context):
+            if usable[-1] and usable.sum() > 2:
+                first = replace(self, calls=Calls.pooled(points[usable], values[usable]))
+                first._adopt(
+                    context, first._refitted(context, points[-1, 0])[1], context.problem.x0
+                )
+            usable[-1] = False
+        told = replace(self, failures=[*self.failures, points[~worked]][-_REMEMBERED:])
+        if usable.sum() < 2 or not worked[0].any():
+            return told._retreated(worked[0].any()).affordable(context)
+        told, local = told._judged(context, Calls.pooled(points[usable], values[usable]))
+        told = told._advanced(
+            context, local, len(values), at_edge=usable[0] and usable.mean() < 0.5
+        )
+        told._adopt(context, local)
+        # The first round probes the start, so it is no iteration.
+        if self.calls is not None:
+            context.tally.log_iteration(context.problem)
+        return told.affordable(context)
+
+    def affordable(self, context: Context) -> Phase:
+        """Return these rounds, which end at their trial unless there is more to do."""
+        tally = context.tally
+        if self.failed_rounds >= 2 * PATIENCE:
+            tally.ending = Ending.FAILING
+        elif self.idle_rounds >= PATIENCE and not context.drew:
+            tally.ending = Ending.PRECISION
+        elif self.met_rounds >= PATIENCE:
+            tally.ending = Ending.TOLERANCE
+        elif context.calls_left < 4:
+            tally.ending = Ending.BUDGET if self.calls else Ending.FAILING
+        tally.finished = tally.ending is not None
+        if not (tally.finished and self.calls):
+            return self
+        # No calls check the last move, so it must stay near the probes.
+        last = self.trial if self._moved <= _UNCHECKED * self.step else self.x
+        self._adopt(context, self._refitted(context, last)[1])
+        tally.log_iteration(context.problem)
+        if tally.minimum_stderr is not None and np.isinf(tally.minimum_stderr).any():
+            warn(_UNDETERMINED)
+        return replace(self, met_rounds=0)
+
+    def hindrance(self, context: Context) -> str:
+        """Return what keeps x from being better."""
+        polish = _POLISH * context.tally.improvement[0]
+        if self.gain > max(2 * self.regret, polish):
+            return "budget"
+        return "noise" if self.regret > polish else "local"
+
+    @property
+    def _moved(self) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.shape, self.trial - self.x)))
+
+    def _looks_back(self, context: Context) -> bool:
+        """Return whether the round's last pair measures x0, as the first after a search does."""
+        return self.calls is None and not np.array_equal(self.warp.origin, context.problem.x0)
+
+    def _feasible(self, inner: Problem) -> FeasibleSet:
+        """Return the feasible set, less the side on which the last calls have failed."""
+        if self.calls is None or not any(map(len, self.failures)):
+            return inner.feasible
+        worked = self.calls.points.reshape(-1, inner.dim)
+        return inner.feasible.walled(worked, np.vstack(self.failures), self.x, self.shape)
+
+    def _round_size(self, context: Context) -> int:
+        left, whole, problem = context.calls_left // 2, context.limits.whole_pairs, context.problem
+        least = max(problem.dim + 1, 3, _LEAST_SHARE * min(context.limits.maxfev // 2, AMPLE_PAIRS))
+        pairs = whole * math.ceil(max(least, _GROWTH * self.settled_pairs) // 1 / whole)
+        most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.tally.width), 3)
+        return min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
+
+    def _retreated(self, centre_worked: bool) -> Fitting:
+        """After a round that has failed, probe more narrowly, or go back to x."""
+        state = replace(self, failed_rounds=self.failed_rounds + 1)
+        if self._moved and not centre_worked:
+            return replace(state, trial=self.x, radius=_AFTER_RISE * self._moved)
+        return replace(state, step=_CHANGES[0] * self.step)
+
+    def _judged(self, context: Context, calls: Calls) -> tuple[Fitting, LocalMisfit]:
+        """Add a round. Accept the trial unless it is clearly worse, and adapt the radius."""
+        if self.calls is not None:
+            most = min(_KEPT_ROUNDS * max(len(self.x) + 1, _MOST_DISTINCT), _MOST_KEPT)
+            calls = self.calls.joined(calls, most)
+        told, local = replace(self, calls=calls, failed_rounds=0)._refitted(context, self.trial)
+        told, local = told._rescaled(local, len(context.tally.history) % len(self.x))
+        (misfit, error), moved = local.misfit(), self._moved
+        # Far more noise at the trial than at x is no excuse for it.
+        margin = SIGNIFICANT * math.hypot(self.error, min(error, math.sqrt(_WILD) * self.error))
+        if moved and misfit > self.misfit + margin:
+            kept = self if misfit > _WILD * (abs(self.misfit) + margin) else told
+            return replace(kept, radius=_AFTER_RISE * moved)._refitted(context, self.x)
+        fell_short = moved and self.misfit - misfit + margin < self.gain / 4
+        radius = (
+            _AFTER_SHORTFALL * moved if fell_short else max(self.radius, _AFTER_SUCCESS * moved)
+        )
+        return replace(told, x=self.trial, radius=radius), local
+
+    def _refitted(self, context: Context, centre: Array) -> tuple[Fitting, LocalMisfit]:
+        """Regress the outputs around `centre`, with whichever parameters explain them best."""
+        rivals = [replace(self, length=self.length * factor) for factor in (1, *_RIVALS)]
+        if context.problem.crn:
+            couplings = (min(self.coupling * factor**3, _MOST_COUPLING) for factor in _RIVALS)
+            rivals += [replace(self, coupling=coupling) for coupling in couplings]
+        calls, data = self._calls_near(centre), context.misfit
+        fits = [rival._regress(calls, centre) for rival in rivals]
+        best = int(np.argmin([fit.deviance[data.used].sum() for fit in fits]))
+        return rivals[best], LocalMisfit(fits[best], data, centre, self.shape)
+
+    def _rescaled(self, local: LocalMisfit, coordinate: int) -> tuple[Fitting, LocalMisfit]:
+        """Change the scale of one coordinate, if that explains the outputs clearly better."""
+        calls, used = self._calls_near(local.centre), local.data.used
+        for factor in _RIVAL_SCALES:
+            factors = np.where(np.arange(len(self.x)) == coordinate, factor, 1)
+            rival = replace(self, scale=self.scale * factors)
+            fit = rival._regress(calls, local.centre)
+            if fit.deviance[used].sum() < local.fit.deviance[used].sum() - _PRICE:
+                return rival, LocalMisfit(fit, local.data, local.centre, rival.shape)
+        return self, local
+
+    def _calls_near(self, centre: Array) -> Calls:
+        assert self.calls is not None
+        z = (self.calls.points - centre) @ np.linalg.inv(self.shape).T
+        distances = np.linalg.norm(z, axis=2).max(axis=1)
+        near = distances <= _FAR * max(self.step, distances.min())
+        return Calls(*(part[near] for part in vars(self.calls).values()))
+
+    def _regress(self, calls: Calls, centre: Array) -> Regression:
+        z = (calls.points - centre) @ np.linalg.inv(self.shape).T
+        return Regression(z, calls, self.length, self.coupling)
+
+    def _advanced(self, context: Context, local: LocalMisfit, pairs: int, at_edge: bool) -> Fitting:
+        """Choose the next trial, and the probes around it, after a round of `pairs`."""
+        inner, tol, regret = self.warp.apply(context.problem), context.limits.tol, local.regret()
+        trial, gain = local.minimise(self._feasible(inner), self.radius)
+        moved = float(np.linalg.norm(local.moves_to(trial)))
+        settled = self.settled_pairs + pairs * (gain < 2 * regret)
+        step = local.balanced_step(trial, pairs + settled, self.coupling)
+        step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
+        least = _NARROWEST * np.max(np.abs(self.x) / self.scale, initial=1)
+        most = math.sqrt(inner.dim) * np.min(inner.box.width / self.scale / 3, initial=_WIDEST)
+        remaining = _MOVES_TO_COME * gain + SIGNIFICANT * regret
+        met = tol is not None and remaining <= tol and moved < self.radius / 2
+        misfit, error = local.misfit()
+        widen = _ADJUST if local.strengths[0][0] < _ENOUGH_STRENGTH and not at_edge else 1 / _ADJUST
+        return replace(
+            self._reshaped(inner, local),
+            trial=trial,
+            widening=float(np.clip(self.widening * widen, *_WIDENINGS)),
+            step=float(min(max(step, least), most)),
+            misfit=misfit,
+            error=error,
+            gain=gain,
+            regret=regret,
+            settled_pairs=settled,
+            met_rounds=(self.met_rounds + 1) * met,
+            idle_rounds=(self.idle_rounds + 1) * bool(moved < least and local.is_exact()),
+        )
+
+    def _reshaped(self, inner: Problem, local: LocalMisfit) -> Fitting:
+        """Even out how far the coordinates move the outputs, and stretch along valleys."""
+        inverse = np.linalg.inv(self.stretch)
+        curvature = inverse.T @ local.curvature @ inverse
+        logs = np.log(np.diag(curvature)) / 2
+        logs -= np.median(logs)
+        scale = self.scale * 2.0 ** (-np.sign(logs) * (np.abs(logs) > math.log(_UNEVEN)))
+        scale = np.minimum(scale, np.max([inner.scale, self.scale, np.abs(self.x - inner.x0)], 0))
+        sizes, axes = np.linalg.eigh(curvature * np.outer(scale / self.scale, scale / self.scale))
+        logs = -_STRETCH_POWER * np.log(np.maximum(sizes, _NARROWEST**2 * sizes[-1]))
+        stretch = np.clip(np.exp(logs - logs.mean()), 1 / _MOST_STRETCH, _MOST_STRETCH)
+        return replace(self, scale=scale, stretch=axes * stretch @ axes.T)
+
+    def _adopt(self, context: Context, local: LocalMisfit, x: Array | None = None) -> None:
+        """Make the centre of `local`, which is `x` to the user, the best point."""
+        problem, tally, fit = context.problem, context.tally, local.fit
+        x = problem.box.clip(self.warp.to_x(local.centre)) if x is None else x
+        shape = local.shape / self.warp.derivative(x)[:, None]
+        misfit, error = local.misfit(fitted=not np.array_equal(x, problem.x0))
+        (means, slopes), inverse, fun = fit.at(0 * x), np.linalg.inv(shape), max(misfit, 0.0)
+        step, outputs = (
+            self.step * np.sqrt(np.mean(shape**2, axis=1)),
+            (means, fit.mean_variance**0.5),
+        )
+        tally.adopt(Record(tally.nfev, x, fun, error, step, local.noise(), *outputs), problem.x0)
+        gradient, covariance = local.gradient()
+        tally.note_gradient(
+            gradient @ inverse, np.abs(np.diag(inverse.T @ covariance @ inverse)) ** 0.5
+        )
+        noise_root, data_root, flat = local.parameter_roots()
+        tally.minimum = self.warp.to_x(self.trial)
+        tally.minimum_stderr = coordinate_errors(
+            noise_root, flat, problem.with_implied(shape), _INVOLVED
+        )
+        if problem.observed and problem.observed.sigma is None:
+            spare = local.data.used.sum() - len(data_root)
+            data_root = data_root * (math.sqrt(fun / spare) if spare > 0 else math.nan)
+        tally.outputs_jac, tally.covariance_root = slopes.T @ inverse, data_root @ shape.T

@@ -1,0 +1,172 @@
+"""Read a regression beside the data: the misfit, where to move, and how well x is known."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pcgrad._calibration.formulas import balanced_step
+from pcgrad._optimizer.comparison import SIGNIFICANT
+from pcgrad._optimizer.feasible import FeasibleSet
+from pcgrad._optimizer.models.least_squares import Regression
+from pcgrad._optimizer.models.surface import within_radius
+from pcgrad._optimizer.observed import Misfit
+from pcgrad._typing import Array
+
+# Gauss-Newton steps on the regression. A few follow a curved valley as far as it is known.
+_STEPS = 6
+# A step is tried at these shares of its length.
+_BACKTRACKS = (1.0, 0.5, 0.2)
+# A direction is determined if its slopes' square is clearly this share of their errors' variance.
+_DETERMINED = 0.5
+# No slope is known to better than this share of the steepest, which is about what differences give.
+_PRECISION = 1e-6
+# Slopes are wanted for their own sake too, as much as if the data missed by this many noises.
+_LEAST_MISS = 0.02
+# Probes go at least this share of the next move, so that their slopes say something about it.
+_FOLLOWING = 0.1
+# The bias that noise gives the misfit rests on the regression's prior, and is known to this share.
+_BIAS_DOUBT = 0.5
+# Keeps a matrix of zeros invertible.
+_TINY = 1e-200
+
+
+class LocalMisfit:
+    """A regression in the frame ``x = centre + shape @ z``, weighed against the data."""
+
+    def __init__(self, fit: Regression, data: Misfit, centre: Array, shape: Array) -> None:
+        self.fit, self.data, self.centre, self.shape = fit, data, centre, shape
+        self._residuals, self._slopes = self._at(0 * centre)
+        # Roots of the covariance of the weighed means, and of one call.
+        self._errors, self._noise = self._root(fit.mean_variance), self._root(fit.noise)
+        # What the slopes' errors add to the curvature on average.
+        least = _PRECISION**2 * np.sum(self._slopes**2) + _TINY
+        self._doubt = fit.slope_covariance(data.used, data.precisions) + least * np.eye(len(centre))
+        self.curvature = self._slopes @ self._slopes.T + self._doubt
+        self._inverse = np.linalg.inv(self.curvature)
+        # The move that a change in each residual brings about.
+        self._response = self._slopes.T @ self._inverse
+
+    def misfit(self, fitted: bool = False) -> tuple[float, float]:
+        """Return the misfit at the centre, without the bias from noise, and its standard error.
+
+        If the centre was `fitted` to these calls, it has absorbed a part of their errors.
+        """
+        errors, residuals = self._errors, self._residuals
+        mean = residuals @ residuals - np.sum(errors**2) + 2 * fitted * self._absorbed(errors)
+        variance = 4 * np.sum((errors @ residuals) ** 2) + 2 * np.sum((errors @ errors.T) ** 2)
+        return float(mean), math.sqrt(variance + (_BIAS_DOUBT * np.sum(errors**2)) ** 2)
+
+    def gradient(self) -> tuple[Array, Array]:
+        """Return the misfit's gradient, and its covariance."""
+        pulls, from_means = self.data.pulls(self._residuals), self._errors @ self._slopes.T
+        # Outputs whose noise is correlated add up by another factor than independent ones.
+        apart = pulls**2 @ self.fit.noise[self.data.used]
+        factor = np.sum((self._noise @ self._residuals) ** 2) / apart if apart else 1.0
+        from_slopes = factor * self.fit.slope_covariance(self.data.used, pulls**2)
+        return 2 * self._slopes @ self._residuals, 4 * (from_means.T @ from_means + from_slopes)
+
+    def minimise(self, feasible: FeasibleSet, radius: float) -> tuple[Array, float]:
+        """Return a feasible point within `radius`, and the decrease that it promises.
+
+        It minimises the expected misfit, so doubt about the slopes damps the move.
+        """
+        x, value = self.centre, (first := float(self._residuals @ self._residuals))
+        for _ in range(_STEPS):
+            move = self._gauss_newton(feasible.tangent(x), self.moves_to(x), radius) - x
+            tries = (
+                feasible.project(x + s * move, self.shape, feasible.nonlinear) for s in _BACKTRACKS
+            )
+            better = (own for own in tries if own is not None and self._expected(own) < value)
+            if (found := next(better, None)) is None:
+                break
+            x, value = found, self._expected(found)
+        return x, first - value
+
+    def moves_to(self, x: Array) -> Array:
+        """Return the z of a point."""
+        return np.asarray(np.linalg.solve(self.shape, x - self.centre), dtype=np.float64)
+
+    def regret(self) -> float:
+        """Return the loss that the regression's errors are expected to cause."""
+        return float(np.sum(self._inverse * self.gradient()[1])) / 4
+
+    def balanced_step(self, trial: Array, pairs: int, coupling: float) -> float:
+        """Return the probes' width for so many `pairs`, before a move to `trial`.
+
+        This is the paper's trade. Noise in the slopes misleads the move, as far as it is long or
+        the residuals are large. The bend shifts the means, and the third-order term the slopes.
+        """
+        fit, weakness = self.fit, np.trace(self._inverse)
+        noise, bends = self._noise, self._root(fit.noise * fit.ratio) / fit.length**2
+        move, unmatched = float(np.linalg.norm(z := self.moves_to(trial))), self._at(z)[0]
+        noisy, bent = (np.sum((own @ unmatched) ** 2) for own in (noise, bends / fit.length))
+        noisy += _LEAST_MISS**2 * np.sum(noise**2) * self.noise() ** 2
+        variance = (
+            coupling * len(self.centre) * (move**2 * self._absorbed(noise) + weakness * noisy)
+        )
+        bias = math.sqrt(self._absorbed(bends) + weakness * bent)
+        return max(float(balanced_step(bias, variance, pairs)), _FOLLOWING * move)
+
+    @cached_property
+    def strengths(self) -> tuple[Array, Array]:
+        """The slopes' square over their errors' variance along some axes, the weakest first."""
+        strengths, axes = eigh(self._slopes @ self._slopes.T, self._doubt)
+        return strengths, axes
+
+    def parameter_roots(self) -> tuple[Array, Array, Array]:
+        """Return roots of the minimum's covariance, from the noise and from data with errors of 1.
+
+        The rows of a third matrix are the directions that the data leave open.
+        """
+        strengths, axes = self.strengths
+        # Errors alone give each a mean of 1, as a chi-square over the outputs that carry the noise.
+        shares = self.fit.noise[self.data.used] * self.data.precisions + _TINY
+        spread = math.sqrt(2 * np.sum((shares / shares.sum()) ** 2))
+        known = strengths > 1 + _DETERMINED + SIGNIFICANT * spread
+        root = axes.T[known] / np.sqrt(strengths[known, None] - 1)
+        sizes, turn = np.linalg.eigh(self.gradient()[1] / 4)
+        errors = (turn * np.sqrt(np.maximum(sizes, 0))).T
+        return errors @ root.T @ root, root, np.linalg.qr(axes[:, ~known])[0].T
+
+    def noise(self) -> float:
+        """Return the standard deviation of one call's residuals, as a root mean square."""
+        return math.sqrt(np.sum(self._noise**2) / len(self._residuals))
+
+    def is_exact(self) -> bool:
+        """Return whether the noise is no more than round-off."""
+        return bool(self.noise() ** 2 <= _PRECISION**3 * np.trace(self.curvature) + _TINY)
+
+    def _at(self, z: Array) -> tuple[Array, Array]:
+        means, slopes = self.fit.at(z)
+        return self.data.residuals(means), self.data.weigh(slopes[:, self.data.used])
+
+    def _expected(self, x: Array) -> float:
+        z = self.moves_to(x)
+        return float(np.sum(self._at(z)[0] ** 2) + z @ self._doubt @ z)
+
+    def _root(self, variances: Array) -> Array:
+        return self.data.weigh((self.fit.correlation_root * np.sqrt(variances))[:, self.data.used])
+
+    def _absorbed(self, root: Array) -> float:
+        """Return the mean square of the part of such errors that a move would follow."""
+        return max(float(np.sum((root @ self._response) * (root @ self._slopes.T))), 0.0)
+
+    def _gauss_newton(self, feasible: FeasibleSet, z: Array, radius: float) -> Array:
+        """Return the best point of the model that is linear around z."""
+        residuals, slopes = self._at(z)
+        curvatures, axes = np.linalg.eigh(slopes @ slopes.T + self._doubt)
+        curvatures = np.maximum(curvatures, _PRECISION**2 * curvatures[-1])
+        pull, axes = axes.T @ slopes @ (z @ slopes - residuals), self.shape @ axes
+
+        def solve(damping: float) -> Array:
+            damped = curvatures + damping
+            x = self.centre + axes @ (pull / damped)
+            # The nearest feasible point in the model's own metric is its constrained minimum.
+            found = feasible.project(x, axes / np.sqrt(damped / damped[0]), [])
+            return self.moves_to(feasible.box.clip(x) if found is None else found)
+
+        return self.centre + self.shape @ within_radius(solve, radius, float(curvatures[0]))

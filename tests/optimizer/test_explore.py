@@ -1,0 +1,173 @@
+"""With each other option, a search of the box finds a minimum that the default misses."""
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from benchmarks.optimizer import tuning
+from pcgrad import PCSPSA, PCSPSAOptimizer
+from tests.support import Recorder, Z
+
+START, BEST, BOUNDS = [2.0, 2.0], np.array([16.0, 15.0]), [(0, 20)] * 2
+
+
+def wells(x):
+    """A shallow well at the start, and a deep one far away."""
+    near, far = (np.sum((x - centre) ** 2, axis=-1) for centre in (np.array(START), BEST))
+    return -0.6 * np.exp(-near / 20) - np.exp(-far / 20)
+
+
+def cost(x, rng):
+    return wells(x) + 0.01 * rng.standard_normal(np.shape(wells(x)))
+
+
+def run(func=cost, x0=START, **options):
+    options = {"bounds": BOUNDS, "maxfev": 80, "explore": True, "random_state": 0} | options
+    return PCSPSA(func, x0, **options)
+
+
+OPTIONS = {
+    "plain": {},
+    "with a descent": {"maxfev": 200},
+    "vectorized": {"vectorized": True},
+    "integers": {"integrality": [True, False]},
+    "inequality": {"constraints": LinearConstraint([1, -1], -3, 3)},
+    "equality": {"constraints": LinearConstraint([13, -14], -2, -2)},
+    "nonlinear": {"constraints": NonlinearConstraint(lambda x: x @ x, 0, 25**2)},
+    "output_bounds": {"func": lambda x, rng: (cost(x, rng), x[0]), "output_bounds": [(0, 18)]},
+    "crn": {"crn": True},
+    "batch_size": {"batch_size": 8},
+    "no noise": {"func": wells},
+}
+
+
+@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
+def test_it_finds_the_deep_well(options):
+    assert wells(run(**options, explore=False).x) > -0.7
+    result = run(**options)
+    assert_allclose(result.x, BEST, atol=1)
+    assert result.success
+    assert abs(result.fun - wells(result.x)) <= Z * result.fun_stderr + 1e-12
+    gain = wells(np.array(START)) - wells(result.x)
+    assert abs(result.improvement - gain) <= Z * result.improvement_stderr + 1e-12
+
+
+def test_calls_keep_the_constraints_and_fill_their_batches():
+    limit, recorder = LinearConstraint([1, -1], -3, 3), Recorder(cost)
+    optimizer = PCSPSAOptimizer(
+        START,
+        bounds=BOUNDS,
+        constraints=limit,
+        integrality=True,
+        explore=True,
+        batch_size=8,
+        maxfev=84,
+    )
+    while not optimizer.done:
+        optimizer.tell(recorder(optimizer.ask(), np.random.default_rng(recorder.calls)))
+    assert np.abs(np.diff(recorder.points)).max() <= 3
+    assert not np.any(recorder.points % 1)
+    assert not np.any(np.array(recorder.sizes[:-1]) % 8)
+    assert recorder.calls == 84
+
+
+def test_a_limit_on_an_output_holds_the_answer_back():
+    def limited(x, rng):
+        return cost(x, rng), x[0] + 0.1 * rng.normal()
+
+    assert 13 < run(limited, output_bounds=[(None, 14)], maxfev=200).x[0] < 14
+
+
+def test_workers_and_ask_and_tell_take_the_same_path(tmp_path):
+    expected = run(recorder := Recorder(cost))
+    with joblib.parallel_config(backend="threading"):
+        assert_array_equal(run(n_jobs=2).x, expected.x)
+    optimizer = PCSPSAOptimizer(START, bounds=BOUNDS, maxfev=80, explore=True, random_state=0)
+    while not optimizer.done:
+        count, told = len(optimizer.ask()), optimizer.result().nfev
+        optimizer.save(tmp_path / "run.npz")
+        optimizer = PCSPSAOptimizer.load(tmp_path / "run.npz")
+        optimizer.tell(recorder.values[told : told + count])
+    assert_array_equal(optimizer.result().x, expected.x)
+    assert_allclose(expected.x, BEST, atol=1)
+
+
+@pytest.mark.parametrize("kept", ["checkpoint", "journal"])
+def test_a_run_that_was_stopped_goes_on_to_the_same_bits(kept, tmp_path):
+    options = {kept: tmp_path / kept}
+    paid = run(Recorder(cost), maxiter=4, **options).nfev
+    assert_array_equal(run(rest := Recorder(cost), **options).x, run().x)
+    assert paid + rest.calls == 80
+
+
+def test_a_larger_budget_reopens_it(tmp_path):
+    run(maxfev=30, checkpoint=tmp_path / "run.npz")
+    result = run(maxfev=200, checkpoint=tmp_path / "run.npz")
+    assert result.nfev == 200
+    assert_allclose(result.x, BEST, atol=0.2)
+
+
+@pytest.mark.parametrize("failure", [lambda: np.nan, lambda: 1 / 0])
+def test_it_survives_a_failing_start_and_steers_away_from_failures(failure):
+    def fragile(x, rng):
+        return cost(x, rng) if x[0] > 12 else failure()
+
+    with pytest.warns(RuntimeWarning, match="have failed"):
+        result = run(fragile, on_error="skip")
+    assert_allclose(result.x, BEST, atol=1)
+    # Calls at random would fail 48 times.
+    assert (result.success, np.isnan(result.improvement), result.n_failed < 24) == (True,) * 3
+
+
+@pytest.mark.filterwarnings("ignore:func gave NaN")
+def test_nothing_but_failures_is_an_error():
+    with pytest.raises(RuntimeError, match="Most calls"):
+        run(lambda x: np.nan)
+
+
+def test_previous_calls_inform_the_search_even_from_outside_the_bounds():
+    points = np.random.default_rng(0).uniform(-5, 25, (400, 2))
+    result = run(maxfev=20, previous=(points, cost(points, np.random.default_rng(1))))
+    assert_allclose(result.x, BEST, atol=0.5)
+    assert result.nfev == 20
+
+
+def test_a_run_may_read_its_own_journal_and_is_then_reused_like_any(tmp_path):
+    path = tmp_path / "calls.jsonl"
+    run(journal=path, maxfev=50)
+    options = {"journal": path, "previous": path, "maxfev": 20}
+    first, second = run(Recorder(cost), **options), run(again := Recorder(cost), **options)
+    assert_allclose(first.x, BEST, atol=0.5)
+    assert (second.x.tolist(), again.calls) == (first.x.tolist(), 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"bounds": [(0, 20), (0, None)]}, "coordinate 1 has none"),
+        ({"explore": False, "previous": ([[1, 1]], [0])}, "needs explore=True"),
+        ({"previous": ([[1, 1, 1]], [0])}, "2 coordinates"),
+        ({"previous": "missing.jsonl"}, "is missing"),
+        ({"previous": 3}, "points, values"),
+    ],
+)
+def test_mistakes_are_refused_before_any_call(options, cause):
+    with pytest.raises((ValueError, TypeError, FileNotFoundError), match=cause):
+        run(recorder := Recorder(cost), **options)
+    assert not recorder.calls
+
+
+def test_with_many_coordinates_it_gives_way_to_the_descent():
+    def bowl(x, rng):
+        return np.sum((x - 5) ** 2) + rng.normal()
+
+    ends = [run(bowl, np.ones(100), bounds=(0, 20), explore=e, maxfev=200).x for e in (True, False)]
+    assert_array_equal(*ends)
+
+
+def test_a_slice_of_the_tuning_population():
+    # On 120 jobs the gap is 0.04, and its logarithm has a standard deviation of 2.
+    gaps = [tuning.run("`explore=True`", 50, seed)[0] for seed in range(24)]
+    assert np.mean(np.log(gaps)) < np.log(0.04) + 2 * 2 / np.sqrt(len(gaps))
