@@ -22,10 +22,10 @@ MIXING = np.random.default_rng(0).normal(size=(30, 10))
 # Each has its number of parameters, which are all near 1, and gives the outputs' means.
 MODELS = {
     "growth": (3, lambda x: 3 * x[0] / (1 + np.exp(8 * x[1] * (0.5 * x[2] - TIMES)))),
-    "dose and clearance": (3, lambda x: 6 * x[0] * (np.exp(-2 * x[1] * TIMES) - np.exp(-15 * x[2] * TIMES))),
-    "damped wave": (4, lambda x: 2 * x[0] * np.exp(-2 * x[1] * TIMES) * np.cos(4 * x[2] * TIMES + x[3])),
+    "dose": (3, lambda x: 6 * x[0] * (np.exp(-2 * x[1] * TIMES) - np.exp(-15 * x[2] * TIMES))),
+    "wave": (4, lambda x: 2 * x[0] * np.exp(x[3] * 1j - (2 * x[1] - 4j * x[2]) * TIMES).real),
     "network": (10, lambda x: 3 * np.tanh(MIXING @ np.log(x) / 2)),
-}  # fmt: skip
+}
 LOW, HIGH = 0.3, 3.0
 KINDS = ("exact data", "data with errors")
 RUNS, QUICK_RUNS, FIRST_SEED = 160, 2, 300_000

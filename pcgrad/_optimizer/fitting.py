@@ -57,8 +57,8 @@ _WIDE_EVERY = 3
 _ADJUST = 1.25
 # until the weakest slope's square is this many times its variance, for an error of 15%,
 _ENOUGH_STRENGTH = 45.0
-# and within these multiples of the others.
-_WIDENINGS = (1.0, 6.0)
+# and within these multiples of the others. At 6 they bias a fit that cannot match its data.
+_WIDENINGS = (1.0, 3.0)
 # Once noise limits the progress, each round adds this share to the pairs spent in that state.
 _GROWTH = 0.25
 # A round has at least this share of the budget, which limits the number of fits.

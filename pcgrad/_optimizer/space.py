@@ -149,7 +149,7 @@ class Space:
             if not own.low <= x <= own.high or (own.choices is not None and x % 1):
                 allowed = own.choices or (own.low, own.high)
                 raise ValueError(f"start[{name!r}] is {value!r}. Give a value in {allowed}.")
-        return x0
+        return np.asarray(x0, dtype=np.float64)
 
     def points(self, table: Any) -> Array:
         """Return the coordinates of a list of dicts, or of a DataFrame's rows."""

@@ -69,7 +69,7 @@ def test_the_parameters_are_recovered(options):
     "limits",
     [
         {"bounds": [(0, 2.5), (0, 5), (0, 3)]},
-        {"constraints": LinearConstraint([1, 1, 1], 3.3, 3.3)},
+        {"constraints": LinearConstraint([1, 0, -1], 1.5, 1.5)},
         {"constraints": LinearConstraint([1, 0, 1], 0, 3.5)},
         {"constraints": NonlinearConstraint(lambda x: x @ x, 0, 8)},
     ],
@@ -77,7 +77,8 @@ def test_the_parameters_are_recovered(options):
 def test_a_limit_that_binds_gives_the_constrained_minimum(limits):
     best = minimize(lambda x: np.sum((decay(x) - decay(TRUTH)) ** 2), START, tol=1e-12, **limits).x
     result = run(**limits)
-    assert_allclose(result.x, best, atol=0.04)
+    assert np.all(np.abs(result.x - best) <= Z * result.x_stderr + 1e-9)
+    assert result.x_stderr.max() < 0.1
     assert result.maxcv < 1e-9
 
 
@@ -127,7 +128,8 @@ def test_a_run_that_was_stopped_goes_on_to_the_same_bits(kept, tmp_path):
 
 def test_a_tolerance_ends_it_and_a_larger_budget_reopens_it(tmp_path):
     assert run(tol=0.01, maxfev=10**5).nfev < 5000
-    run(maxfev=40, checkpoint=tmp_path / "run.npz")
+    with pytest.warns(RuntimeWarning, match="or raise maxfev"):
+        run(maxfev=40, checkpoint=tmp_path / "run.npz")
     assert_accurate(run(checkpoint=tmp_path / "run.npz"))
 
 
