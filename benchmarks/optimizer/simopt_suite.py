@@ -57,7 +57,11 @@ LINEAR = {
 }
 # They run at their defaults, which use common random numbers.
 PEERS = {"ASTRODF": {"use_gradients": False}, "NELDMD": {}, "RNDSRCH": {}}
-OURS = {"pcspsa, crn": True, "pcspsa": False}
+OURS = {
+    "pcspsa, crn": {"crn": True},
+    "pcspsa": {},
+    "pcspsa, crn, explore": {"crn": True, "explore": True},
+}
 RUNS, PEER_RUNS = 10, 5
 # DASSO, the solver for whole numbers, fails under NumPy 2. FCSA takes noisy constraints only.
 FCSA = ("CHESS-1", "CONTAM-2", "FACSIZE-1", "SAN-2")
@@ -94,7 +98,7 @@ class Simulation:
         broken = any(own.mean() > 2 * own.std() / np.sqrt(len(own)) for own in limited)
         return np.nan if broken else float(cost.mean())
 
-    def ours(self, crn, seed):
+    def ours(self, options, seed):
         """Return the answer of one run of PCSPSA."""
         problem = self.problem
         linear = LINEAR.get(self.name, lambda factors: ())
@@ -108,8 +112,8 @@ class Simulation:
                 integrality=self.integers,
                 output_bounds=[(None, 0)] * problem.n_stochastic_constraints,
                 maxfev=problem.factors["budget"],
-                crn=crn,
                 random_state=seed,
+                **options,
             ).x
 
     def theirs(self, solver):
@@ -144,16 +148,22 @@ def peer_costs(simulation: Simulation, solver: str, cache: Cache) -> list[float]
     return cache.get(key, lambda: [simulation.score(x) for x in answers()])
 
 
-def our_cost(name: str, crn: bool, seed: int) -> float:
+def our_cost(name: str, options: dict, seed: int) -> float:
     """Return the score of one of our answers."""
     simulation = Simulation(name)
-    return simulation.score(simulation.ours(crn, seed))
+    return simulation.score(simulation.ours(options, seed))
 
 
 def our_costs(name: str, runs: int) -> list[list[float]]:
-    """Return the scores for each of `OURS`."""
-    tasks = ([delayed(our_cost)(name, crn, seed) for seed in range(runs)] for crn in OURS.values())
-    return [Parallel(n_jobs=2)(own) for own in tasks]
+    """Return the scores for each of `OURS`. There are none with `explore` in an endless box."""
+    problem = Simulation(name).problem
+    finite = np.isfinite([problem.lower_bounds, problem.upper_bounds]).all()
+    return [
+        Parallel(n_jobs=2)(delayed(our_cost)(name, options, seed) for seed in range(runs))
+        if finite or "explore" not in options
+        else []
+        for options in OURS.values()
+    ]
 
 
 def gaps(cache: Cache) -> str:
@@ -162,7 +172,7 @@ def gaps(cache: Cache) -> str:
     for name in PROBLEMS:
         simulation = Simulation(name)
         costs = our_costs(name, RUNS) + [peer_costs(simulation, solver, cache) for solver in PEERS]
-        best, start = min(map(min, costs)), simulation.score(simulation.x0)
+        best, start = np.concatenate(costs).min(), simulation.score(simulation.x0)
         cells = (_summary((np.array(own) - best) / (start - best), ".3f") for own in costs)
         rows.append([name.removesuffix("-1"), len(simulation.x0), *cells])
     return table(["problem", "dimension", *OURS, *PEERS], rows)
@@ -184,7 +194,7 @@ def restricted_costs(cache: Cache, names=RESTRICTED) -> str:
 def _summary(values, style):
     known = values[np.isfinite(values)]
     if not len(known):
-        return "infeasible"
+        return "infeasible" if len(values) else "-"
     error = ""
     if len(known) > 1:
         rounded = float(f"{known.std(ddof=1) / np.sqrt(len(known)):.1g}")

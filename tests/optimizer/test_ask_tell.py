@@ -37,7 +37,7 @@ def test_misuse_is_refused_and_loses_nothing():
         optimizer.ask()[:] = 0
         optimizer.result().x[:] = 0
         assert_array_equal(optimizer.ask(), points)
-        with pytest.raises(ValueError, match=f"each of the {len(points)} points"):
+        with pytest.raises(ValueError, match=f"{len(points) - 1} for {len(points)} points"):
             optimizer.tell(np.zeros(len(points) - 1))
         with pytest.raises(ValueError, match="real numbers"):
             optimizer.tell(["high"] * len(points))

@@ -127,7 +127,7 @@ def test_an_empty_set_is_refused_before_any_call(options):
         ),
         ({"integrality": [True] * 3}, "integrality must be"),
         ({"output_bounds": [(1, 0)]}, "output_bounds must have low"),
-        ({"output_bounds": [(0, 1)]}, "PCSPSA needs 2"),
+        ({"output_bounds": [(0, 1)]}, "There must be 2"),
     ],
 )
 def test_a_bad_option_names_its_cause(options, cause):

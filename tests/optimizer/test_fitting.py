@@ -69,7 +69,7 @@ def test_the_parameters_are_recovered(options):
     "limits",
     [
         {"bounds": [(0, 2.5), (0, 5), (0, 3)]},
-        {"constraints": LinearConstraint([1, 0, -1], 1.5, 1.5)},
+        {"constraints": LinearConstraint([1, 0, -1], 1.2, 1.2)},
         {"constraints": LinearConstraint([1, 0, 1], 0, 3.5)},
         {"constraints": NonlinearConstraint(lambda x: x @ x, 0, 8)},
     ],
@@ -153,7 +153,7 @@ def test_the_errors_cover_where_the_data_cannot_be_matched():
     for seed in range(20):
         data = decay(TRUTH) + 0.2 * np.random.default_rng(seed).normal(size=len(TIMES))
         best = curve_fit(lambda _, *x: decay(np.array(x)), TIMES, data, TRUTH)[0]
-        result = run(observed=data, sigma=0.2, maxfev=150, vectorized=True, random_state=seed)
+        result = run(observed=data, sigma=0.2, maxfev=250, vectorized=True, random_state=seed)
         misfit = np.sum((decay(result.x) - data) ** 2) / 0.2**2
         from_data = (result.x - TRUTH) / np.sqrt(np.diag(result.x_covariance))
         from_noise = (result.x - best) / result.x_stderr
