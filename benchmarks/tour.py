@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and of the tutorial."""
+"""Draw the pictures of the README and of the guides."""
 
 import re
 from pathlib import Path
@@ -48,10 +48,23 @@ def steps():
     figure.savefig(DOCS / "images" / "steps.png", dpi=90)
 
 
+def _run(page):
+    """Return the names that a page's snippets define."""
+    names, text = {}, (DOCS / page).read_text("utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names
+
+
+def fit():
+    names, figure = _run("fitting.md"), Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plotting.plot_fit(names["fit"], ax=left).ax_.set(xlabel="week", ylabel="new cases")
+    plotting.plot_gradient(names["slopes"], relative=True, ax=right)
+    figure.savefig(DOCS / "images" / "fit.png", dpi=80)
+
+
 def tour():
-    names = {}
-    tutorial = (DOCS / "tutorial.md").read_text("utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)), names)
+    names = _run("tutorial.md")
     figure = Figure(figsize=(10, 6), layout="constrained")
     panels = figure.subplots(2, 2).ravel()
     plotting.plot_calibration(names["estimator"], ax=panels[0]).ax_.set_title("the pilot")
@@ -64,3 +77,4 @@ def tour():
 if __name__ == "__main__":
     steps()
     tour()
+    fit()

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.stats import sem
 
 from benchmarks import queues
 from tests.support import Z, assert_within_error
@@ -18,6 +19,24 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+def check_tuning(names):
+    result, rng = names["result"], np.random.default_rng(1)
+    fresh = [names["r2"](rng, **result.params) for _ in range(30)]
+    assert abs(np.mean(fresh) - result.fun) < Z * np.hypot(result.fun_stderr, sem(fresh))
+    assert result.improvement > Z * result.improvement_stderr
+
+
+def check_fitting(names):
+    fit = names["fit"]
+    assert np.all(np.abs(fit.x - [0.35, 0.15, 0.4]) < Z * np.sqrt(np.diag(fit.x_covariance)))
+    # Every output is proportional to the share of cases that are reported.
+    reported = names["slopes"].to_frame(relative=True).query("input == 'reported'")
+    assert np.all(np.abs(reported["estimate"] - 1) < reported["high"] - reported["low"])
+
+
+GUIDES = {"tuning": check_tuning, "fitting": check_fitting}
+
+
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))],
@@ -25,11 +44,13 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(SNIPPET.findall(page.read_text("utf-8"))), {"__name__": "__main__"})
+    exec("\n".join(SNIPPET.findall(page.read_text("utf-8"))), names := {"__name__": "__main__"})
     plt.close("all")
     printed = capsys.readouterr().out
     assert printed
     assert "nan" not in printed.split()
+    if page.stem in GUIDES:
+        GUIDES[page.stem](names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -71,10 +92,6 @@ def check_search(names):
     assert names["search"].best_params_["delta1"] == 0.3
 
 
-def check_hyperparameters(names):
-    assert names["after"] < 0.8 * names["before"]
-
-
 def check_vqe(names):
     energy = names["state"].expectation_value(names["hamiltonian"]).real
     assert energy < np.linalg.eigvalsh(names["hamiltonian"].to_matrix())[0] + names["SHOTS"] ** -0.5
@@ -91,7 +108,6 @@ CHECKS = {
     "simulated_moments": check_moments,
     "option_greeks": check_greeks,
     "search_pilot_design": check_search,
-    "tune_hyperparameters": check_hyperparameters,
     "qiskit_vqe": check_vqe,
     "external_program": check_program,
 }

@@ -39,7 +39,7 @@ def test_misuse_is_refused_and_loses_nothing():
         assert_array_equal(optimizer.ask(), points)
         with pytest.raises(ValueError, match=f"{len(points) - 1} for {len(points)} points"):
             optimizer.tell(np.zeros(len(points) - 1))
-        with pytest.raises(ValueError, match="real numbers"):
+        with pytest.raises(ValueError, match="real number"):
             optimizer.tell(["high"] * len(points))
         optimizer.tell(func(points))
     with pytest.raises(RuntimeError, match="run is over"):
