@@ -15,8 +15,7 @@ import numpy as np
 
 from pcgrad._check import GradientCheck
 from pcgrad._gradient.estimators import PCGradientEstimator
-from pcgrad._gradient.result import GradientResult
-from pcgrad._gradient.table import Axes
+from pcgrad._gradient.result import Axes, GradientResult
 from pcgrad._typing import Array
 
 __all__ = [

@@ -1,6 +1,5 @@
 """Statistical checking of a hand-written gradient."""
 
-from pcgrad._check.check import check_gradient
-from pcgrad._check.result import GradientCheck
+from pcgrad._check.check import GradientCheck, check_gradient
 
 __all__ = ["GradientCheck", "check_gradient"]

@@ -1,17 +1,18 @@
-"""The results of the estimators, and the points that give them their shape and their labels."""
+"""The results of the estimators: their shape and labels, and their tables in text and pandas."""
 
 from __future__ import annotations
 
+import html
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import stdtrit
 
-from pcgrad._gradient import table
 from pcgrad._typing import Array
 from pcgrad._validation import check_between
 
@@ -20,6 +21,16 @@ Key: TypeAlias = tuple[bytes, int]
 
 # A value whose error is this share of it may be zero, and no ratio to it has a finite interval.
 _CLEAR_VALUE = 0.4
+
+# The name and the labels of each axis of a result's arrays.
+Axes: TypeAlias = Mapping[str, Sequence[Any]]
+
+# Longer arrays are abbreviated, so that they fit a line.
+_SHOWN_VALUES = 12
+# Longer tables are abbreviated, so that they fit a screen.
+_SHOWN_ROWS = 20
+# A printed number has two digits of its interval's width, and this many digits in all.
+_DIGITS = (3, 12)
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Points:
         shape = shape if self.shape or outputs > 1 else ()
         return [np.reshape(field, shape)[()] for field in zip(*tables, strict=True)]
 
-    def axes(self, outputs: Sequence[Any], slopes: int) -> table.Axes:
+    def axes(self, outputs: Sequence[Any], slopes: int) -> Axes:
         """Return the labels of such arrays."""
         axes: dict[str, Sequence[Any]] = {"point": range(len(self.rows))} if self.shape[1:] else {}
         if len(outputs) > 1:
@@ -77,7 +88,7 @@ class _Derivatives:
     converged: bool | None
     required_budget: int | None
     _dof: Array
-    _axes: table.Axes
+    _axes: Axes
 
     def __post_init__(self) -> None:
         for values in vars(self).values():
@@ -102,17 +113,17 @@ class _Derivatives:
         Hessian ``second_input``. The others are as in `GradientResult.to_frame`, without ``step``.
         """
         low, high = self.confidence_interval(level)
-        return table.frame(self._axes, {**self._columns(), "low": low, "high": high})
+        return _frame(self._axes, {**self._columns(), "low": low, "high": high})
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         convert: Any = np.asarray if copy is False else np.array
         return np.asarray(convert(self._columns()["estimate"], dtype=dtype))
 
     def __repr__(self) -> str:
-        return table.as_text(self._caption(), self._cells())
+        return _as_text(self._caption(), self._cells())
 
     def _repr_html_(self) -> str:
-        return table.as_html(self._caption(), self._cells())
+        return _as_html(self._caption(), self._cells())
 
     def _columns(self) -> dict[str, Array]:
         raise NotImplementedError
@@ -121,7 +132,7 @@ class _Derivatives:
         return half_width(self.stderr, self.bias, self._dof, level)
 
     def _cells(self) -> list[list[str]]:
-        return table.cells(self._axes, self._columns()["estimate"], *self.confidence_interval())
+        return _cells(self._axes, self._columns()["estimate"], *self.confidence_interval())
 
     def _caption(self) -> str:
         facts = f"nfev={self.nfev}, n_failed={self.n_failed}"
@@ -175,7 +186,7 @@ class GradientResult(_Derivatives):
     value: Array = field(kw_only=True)
     _value_stderr: Array = field(kw_only=True)
     _dof: Array = field(kw_only=True)
-    _axes: table.Axes = field(kw_only=True)
+    _axes: Axes = field(kw_only=True)
 
     def to_frame(self, level: float = 0.95, *, relative: bool = False) -> Any:
         """Return a pandas DataFrame with a row for each derivative.
@@ -243,7 +254,64 @@ class HessianResult(_Derivatives):
     converged: bool | None = None
     required_budget: int | None = None
     _dof: Array = field(kw_only=True)
-    _axes: table.Axes = field(kw_only=True)
+    _axes: Axes = field(kw_only=True)
 
     def _columns(self) -> dict[str, Array]:
         return {"estimate": self.hessian, "stderr": self.stderr, "bias": self.bias}
+
+
+def brief(values: ArrayLike) -> str:
+    """Return a short, one-line rendering of an array, with four significant digits."""
+    text = np.array2string(
+        np.asarray(values),
+        separator=", ",
+        threshold=_SHOWN_VALUES,
+        formatter={"float_kind": lambda value: f"{value:.4g}"},
+    )
+    return " ".join(text.split())
+
+
+def _frame(axes: Axes, columns: Mapping[str, Array]) -> Any:
+    """Return a DataFrame with a row for each entry of the arrays in `columns`."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas") from error
+    places = np.indices([len(labels) for labels in axes.values()]).reshape(len(axes), -1).tolist()
+    names = {name: [axes[name][k] for k in own] for name, own in zip(axes, places, strict=True)}
+    return pd.DataFrame(names | {name: np.ravel(values) for name, values in columns.items()})
+
+
+def _cells(axes: Axes, estimate: Array, low: Array, high: Array) -> list[list[str]]:
+    """Return a heading and a row for each entry, or for the first and the last few."""
+    shape = [len(labels) for labels in axes.values()]
+    count, half = math.prod(shape), _SHOWN_ROWS // 2
+    shown = range(count) if count <= _SHOWN_ROWS else [*range(half), *range(count - half, count)]
+    rows = []
+    for k in shown:
+        value, ends = np.ravel(estimate)[k], (np.ravel(low)[k], np.ravel(high)[k])
+        with np.errstate(all="ignore"):
+            known = np.nan_to_num(np.log10(abs(value) / (ends[1] - ends[0])))
+        digits = int(np.clip(known + 3, *_DIGITS))
+        labels = zip(axes.values(), np.unravel_index(k, shape), strict=True)
+        interval = f"[{ends[0]:.{digits}g}, {ends[1]:.{digits}g}]"
+        rows.append([*(str(own[place]) for own, place in labels), f"{value:.{digits}g}", interval])
+    if count > _SHOWN_ROWS:
+        rows.insert(half, ["..."] * len(rows[0]))
+    return [[*axes, "estimate", "95% interval"], *rows]
+
+
+def _as_text(caption: str, rows: list[list[str]]) -> str:
+    """Return the caption, and the rows in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join([caption, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+
+def _as_html(caption: str, rows: list[list[str]]) -> str:
+    """Return the same for a notebook."""
+    lines = [
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for row, tag in zip(rows, ["th", *["td"] * (len(rows) - 1)], strict=True)
+    ]
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"

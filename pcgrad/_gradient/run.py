@@ -29,8 +29,7 @@ from pcgrad._gradient.driver import Phase, PointRun, drive
 from pcgrad._gradient.hessian import SecondDerivatives, entries, hessian_plan
 from pcgrad._gradient.plan import Choices, Plan, plan
 from pcgrad._gradient.remarks import remarks, report, report_shortfall
-from pcgrad._gradient.result import GradientResult, HessianResult, Key, Points
-from pcgrad._gradient.table import brief
+from pcgrad._gradient.result import GradientResult, HessianResult, Key, Points, brief
 from pcgrad._validation import (
     check_batch_size,
     check_choice,

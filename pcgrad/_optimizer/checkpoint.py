@@ -32,7 +32,7 @@ from pcgrad._optimizer.loop import Forbidden, Run
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
 from pcgrad._optimizer.models.interface import Pairs, Proposal
-from pcgrad._optimizer.models.least_squares import Calls
+from pcgrad._optimizer.models.misfit import Calls
 from pcgrad._optimizer.models.outputs import LimitedOutput
 from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances

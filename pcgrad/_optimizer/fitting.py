@@ -13,8 +13,7 @@ from pcgrad._optimizer.descent import PATIENCE
 from pcgrad._optimizer.feasible import FeasibleSet
 from pcgrad._optimizer.layout import AMPLE_PAIRS
 from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
-from pcgrad._optimizer.models.least_squares import Calls, Regression
-from pcgrad._optimizer.models.misfit import LocalMisfit
+from pcgrad._optimizer.models.misfit import Calls, LocalMisfit, Regression
 from pcgrad._optimizer.models.surface import coordinate_errors
 from pcgrad._optimizer.phases import Batch, Context, Phase
 from pcgrad._optimizer.problem import Problem

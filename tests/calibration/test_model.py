@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import norm
 
 from pcgrad._calibration import regression
-from pcgrad._calibration.posterior import matched_error
-from pcgrad._calibration.regression import regress, whiten
+from pcgrad._calibration.posterior import matched_error, regress, whiten
 from pcgrad._calibration.sums import Moments
 
 STEPS = np.geomspace(0.05, 2, 6)

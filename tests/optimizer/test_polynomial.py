@@ -7,10 +7,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.models.constrained import Subproblem
 from pcgrad._optimizer.models.filter import LimitedMemoryHessian
 from pcgrad._optimizer.models.interface import Iterate, Pairs
 from pcgrad._optimizer.models.polynomial import PolynomialModel
-from pcgrad._optimizer.models.subproblem import Subproblem
 from pcgrad._optimizer.models.surface import Face, multipliers, newton_step
 from pcgrad._optimizer.problem import Problem
 from tests.support import Z

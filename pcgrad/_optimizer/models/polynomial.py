@@ -115,10 +115,10 @@ class PolynomialModel:
         proposal = self._proposal(
             problem, iterate, surface, surface, problem.box.clip(target), face
         )
-        return self._narrowed(proposal, iterate, surface, low * 1.0 - high, problem.crn)
+        return self._narrowed(proposal, iterate, surface, low * 1.0 - high)
 
     def _narrowed(
-        self, proposal: Proposal, iterate: Iterate, surface: Surface, inward: Array, crn: bool
+        self, proposal: Proposal, iterate: Iterate, surface: Surface, inward: Array
     ) -> Proposal:
         """Narrow the probes along coordinates that rest on a bound, until they barely rise.
 
