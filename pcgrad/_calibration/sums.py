@@ -160,8 +160,8 @@ class StepSums:
         place = bisect_left(self.cells, cell)
         if cell not in self.cells:
             self.cells.insert(place, cell)
-            self.steps = np.insert(self.steps, place, step)
-            self._reshape(lambda own: np.insert(own, place, 0, axis=1))
+            self.steps = np.concatenate([self.steps[:place], [step], self.steps[place:]])
+            self._reshape(lambda own: _with_zeros(own, place))
         ahead, behind = ends.swapaxes(1, 2)
         change, origin = ahead - behind, self.origin[:, place]
         rows, lost = np.empty((len(change), len(_VARIABLES), len(steps))), np.isnan(change)
@@ -179,3 +179,9 @@ class StepSums:
     def _reshape(self, change: Callable[[Array], Array]) -> None:
         self.products, self.origin = change(self.products), change(self.origin)
         self.failed, self.failed_behind = change(self.failed), change(self.failed_behind)
+
+
+def _with_zeros(table: Array, place: int) -> Array:
+    """Return `table` with a new column. `numpy.insert` would take a fifth of a Hessian's time."""
+    zeros = np.zeros((len(table), 1, *table.shape[2:]))
+    return np.concatenate([table[:, :place], zeros, table[:, place:]], axis=1)
