@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from pathlib import Path
@@ -70,6 +71,22 @@ def check_dimension(name: str, dim: int) -> None:
         raise ValueError(
             f"{name} has {dim:,} coordinates, and the limit is {_MOST_COORDINATES:,}, which takes "
             "about 2 GB. Vary fewer parameters, and let func expand them."
+        )
+
+
+def require_memory(size: float, job: str, cure: str) -> None:
+    """Raise if a `job` of `size` bytes cannot fit. Windows does not say, and lets it pass."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    limits = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        *resource.getrlimit(resource.RLIMIT_AS),
+    )
+    if size > (most := min(limit for limit in limits if limit > 0)):
+        raise ValueError(
+            f"{job} need about {size / 1e9:.1f} GB of memory, and there are {most / 1e9:.1f}. {cure}"
         )
 
 

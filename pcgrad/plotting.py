@@ -395,7 +395,7 @@ def _heat_map(
     ax.set(
         xlabel="input", ylabel="output", xlim=image.get_extent()[:2], ylim=image.get_extent()[2:]
     )
-    label = f"elasticity; hatched if its {100 * level:g}% interval holds zero"
+    label = f"elasticity\nhatched if its {100 * level:g}% interval holds zero"
     ax.figure.colorbar(image, ax=ax, label=label)
     return {"gradient": image, "doubtful": doubtful}
 

@@ -24,6 +24,7 @@ from pcgrad._gradient.coordinate import Coordinatewise, Directional
 from pcgrad._gradient.design import Estimate, Findings
 from pcgrad._gradient.plan import Choices, Plan, axes
 from pcgrad._typing import Array, Indices
+from pcgrad._validation import require_memory
 
 # By order: the offsets in steps of a first difference, and their weights. Its error is O(h**2).
 _FIRST = {2: ([1, -1], [0.5, -0.5]), 1: ([1, 2, 0], [2, -0.5, -1.5])}
@@ -47,10 +48,15 @@ _USUAL_COST = 2
 _UNSEEN_BEND = 2.5
 # A function bends at about this many times the widest step of its best window.
 _LENGTH_OVER_EXACT = 30.0
+# An entry's sums and their copy take so many bytes at least, as measured in 300 coordinates.
+_ENTRY_BYTES = 12_000
 
 
 def entries(dim: int, diagonal: bool) -> tuple[Indices, Indices]:
-    """Return the rows and the columns of the entries that are estimated."""
+    """Return the rows and the columns of the entries that are estimated, if they fit in memory."""
+    count = dim if diagonal else dim * (dim + 1) // 2
+    cure = "Vary fewer parameters, or set diagonal=True."
+    require_memory(_ENTRY_BYTES * count, f"{count:,} second derivatives", cure)
     rows, columns = np.diag_indices(dim) if diagonal else np.triu_indices(dim)
     return rows, columns
 

@@ -1,5 +1,7 @@
 """Second derivatives are accurate and covered, in any units, beside bounds and on kinked paths."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +106,11 @@ def test_it_is_a_scikit_learn_estimator():
     ):
         check("PCHessianEstimator", model)
     assert -0.1 < model.fit(X).score(X, [2, 2]) <= 0
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It does not tell its memory.")
+def test_a_hessian_that_cannot_fit_in_memory_is_refused_before_any_call():
+    calls = []
+    with pytest.raises(ValueError, match=r"GB of memory.*diagonal=True"):
+        PCHessianEstimator(calls.append, budget=10**12).fit(np.zeros(100_000))
+    assert not calls
