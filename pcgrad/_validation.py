@@ -86,7 +86,7 @@ def require_memory(size: float, job: str, cure: str) -> None:
     )
     if size > (most := min(limit for limit in limits if limit > 0)):
         raise ValueError(
-            f"{job} need about {size / 1e9:.1f} GB of memory, and there are {most / 1e9:.1f}. {cure}"
+            f"{job} need about {size / 1e9:.1f} GB of memory, but have {most / 1e9:.1f}. {cure}"
         )
 
 
