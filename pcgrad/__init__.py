@@ -1,4 +1,4 @@
-"""Gradients and minima of noisy black-box functions, with calibrated steps."""
+"""Derivatives, best parameters and fits to data for noisy black-box functions."""
 
 from pcgrad import plotting, theory
 from pcgrad._check import GradientCheck, check_gradient

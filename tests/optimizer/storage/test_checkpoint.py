@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pcgrad
-from pcgrad import PCSPSA, PCSPSAOptimizer
+from pcgrad import PCSPSA, PCSPSAOptimizer, tune
 from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.feasible import FeasibleSet
 from tests.support import q
@@ -183,6 +183,35 @@ def test_each_format_still_resumes(path, file, options):
     resumed, calls = run(path, **options)
     assert saved.nfev + calls == resumed.nfev == 300
     assert_array_equal(resumed.history["x"][:2], saved.history["x"])
+    assert_allclose(resumed.x, 1, atol=0.05)
+
+
+def fit_a_line(path, **options):
+    def line(x, rng):
+        return {t: x[0] + x[1] * k + 0.1 * rng.normal() for k, t in enumerate("abc")}
+
+    data = {"observed": {"a": 1, "b": 2, "c": 3}, "sigma": 0.5, "bounds": (-4, 4), "explore": True}
+    return PCSPSA(line, [3.0, 2.0], checkpoint=path, random_state=0, **data, **options)
+
+
+def tune_a_bowl(path, **options):
+    def bowl(a, b, kind, rng):
+        return -((a - 1) ** 2) - np.log(b) ** 2 - (kind == "poor") + 0.01 * rng.normal()
+
+    space = {"a": (-4.0, 4.0), "b": (0.01, 100.0), "kind": ["poor", "good"]}
+    result = tune(bowl, space, maximize=True, checkpoint=path, random_state=0, **options)
+    return result.update(x=[result.params["a"], result.params["b"]]) or result
+
+
+@pytest.mark.parametrize("later", [0, 1], ids=["this revision", "a later one"])
+@pytest.mark.parametrize("job", [fit_a_line, tune_a_bowl])
+def test_format_3_opens_and_goes_on(job, later, path, monkeypatch):
+    shutil.copy(RELEASED.with_name("format_3") / f"{job.__name__}.npz", path)
+    monkeypatch.setattr(checkpoint, "REVISION", checkpoint.REVISION + later)
+    saved = PCSPSAOptimizer.load(path).result()
+    resumed = job(path, maxfev=400)
+    assert (saved.nfev, resumed.nfev) == (150, 400)
+    assert_array_equal(resumed.history["fun"][: saved.nit], saved.history["fun"])
     assert_allclose(resumed.x, 1, atol=0.05)
 
 
