@@ -38,7 +38,7 @@ from pcgrad._typing import Array
 PATIENCE = 3
 # The trust radius after a move, as a multiple of that move's length: if it went uphill, if it
 # kept less than a quarter of its promise, and otherwise at least.
-_AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.5
+AFTER_RISE, AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.5
 # Limits on that radius in the frame: for the first move, where noise hides the signal, and always.
 _FIRST_RADIUS, _UNPROVEN_RADIUS, _LEAST_RADIUS = 2.0, 0.5, 1e-6
 # On the limit of a noisy output it falls to this as the budget ends. The last rounds then measure
@@ -57,7 +57,7 @@ _TIES_SHARE, _MOST_TIES = 0.1, 500
 # The run may be in a curved valley, so the decrease that remains allows for this many such moves.
 _MOVES_TO_COME = 15
 # A decrease below this share of the improvement so far would only polish the answer.
-_POLISH = 0.01
+POLISH = 0.01
 # A round has failed if no more than this share of its pairs worked.
 _FAILED = 0.2
 # A run has diverged if it ends this many scales away with a move of this share of that distance,
@@ -218,11 +218,11 @@ class Descent:
     def hindrance(self, improvement: float, noise: RunningNoise) -> Hindrance:
         """Return what keeps x from being better, after that `improvement` on x0."""
         proposal = self.proposal
-        if proposal is None or (proposal.under_way and proposal.gain > _POLISH * improvement):
+        if proposal is None or (proposal.under_way and proposal.gain > POLISH * improvement):
             return "budget"
         if proposal.below_noise and np.isinf(proposal.minimum_stderr).all():
             return "plateau"
-        if proposal.regret <= _POLISH * improvement:
+        if proposal.regret <= POLISH * improvement:
             return "local"
         # A doubt above the noise of one call comes from too few calls.
         return "budget" if proposal.regret**2 > 2 * noise.variance else "noise"
@@ -274,16 +274,16 @@ class Descent:
     def _judge(self, decrease: Decrease | None) -> bool:
         """Accept the trial unless it failed or is clearly worse, and adapt the trust radius."""
         if decrease is None:
-            self.radius = _AFTER_SHORTFALL * self.length or self.radius
+            self.radius = AFTER_SHORTFALL * self.length or self.radius
             return False
         # So short a move shows that x itself is worse than the reference, which must be noted.
         negligible = _BESIDE * (not np.array_equal(self.x, self.reference.point))
         if decrease.sign < 0 and self.length > negligible:
-            self.radius = _AFTER_RISE * self.length
+            self.radius = AFTER_RISE * self.length
             return False
         margin = SIGNIFICANT * decrease.error
         if self.length > 0 and decrease.mean + margin < self.gain / 4:
-            self.radius = _AFTER_SHORTFALL * self.length
+            self.radius = AFTER_SHORTFALL * self.length
         elif decrease.mean > max(margin, self.gain / 2):
             self.radius = max(self.radius, _AFTER_SUCCESS * self.length)
         else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcgrad._optimizer.comparison import SIGNIFICANT
 from pcgrad._optimizer.coordinates import Warp
-from pcgrad._optimizer.descent import PATIENCE
+from pcgrad._optimizer.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, POLISH
 from pcgrad._optimizer.feasible import FeasibleSet
 from pcgrad._optimizer.layout import AMPLE_PAIRS
 from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
@@ -48,7 +48,7 @@ _NARROWEST = 1e-7
 # In one round their width changes by no more than these factors.
 _CHANGES = (0.25, 2.0)
 # Probes are shortened at random to no less than this share, which tells a bend from a level.
-_SHORTEST = 0.5
+_LEAST_LENGTH = 0.5
 # Narrow probes find the minimum best, but its covariance needs the slopes. So one pair in so many
 # is wide, and stretched once more along the valleys.
 _WIDE_EVERY = 3
@@ -69,12 +69,11 @@ _KEPT_ROUNDS, _MOST_KEPT = 9, 800
 # Failed calls mark an edge for so many rounds. It is then tried again, since they may be chance.
 _REMEMBERED = 4
 # Pairs beyond this many times the probes' width would only cost precision.
-_FAR = 100.0
+_MOST_DISTANCE = 100.0
 # A trial whose misfit has grown by this factor would spoil the regression, and is forgotten.
 _WILD = 100.0
-# The trust radius after a move, as a multiple of its length: if it went uphill, if it kept less
-# than a quarter of its promise, and otherwise at least.
-_AFTER_RISE, _AFTER_SHORTFALL, _AFTER_SUCCESS = 1 / 3, 0.5, 2.0
+# After a move that kept its promise, the trust radius is at least this multiple of its length.
+_WIDER_RADIUS = 2.0
 # A coordinate's scale is halved or doubled if it moves the outputs this much more, or less, than
 # is typical.
 _UNEVEN = 5.0
@@ -83,9 +82,7 @@ _STRETCH_POWER = 0.25
 # but by no more than this factor.
 _MOST_STRETCH = 4.0
 # The decrease that remains allows for this many more moves like the last.
-_MOVES_TO_COME = 5
-# A decrease below this share of the improvement so far would only polish the answer.
-_POLISH = 0.01
+_NEWTON_MOVES_LEFT = 5
 
 _UNDETERMINED = (
     "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
@@ -150,7 +147,7 @@ class Fitting:
         pairs, dim = self._round_size(context), problem.dim
         rng = np.random.default_rng(context.seed("directions"))
         directions = orthogonal_directions(min(pairs - 1, max(dim, _MOST_DISTINCT)), dim, rng)
-        steps = self.step * rng.uniform(_SHORTEST, 1, (len(directions), 1))
+        steps = self.step * rng.uniform(_LEAST_LENGTH, 1, (len(directions), 1))
         z = steps * directions
         z[1::_WIDE_EVERY] = self.widening * z[1::_WIDE_EVERY] @ self.stretch
         half = coarse(z @ self.shape.T)
@@ -214,7 +211,7 @@ class Fitting:
 
     def hindrance(self, context: Context) -> str:
         """Return what keeps x from being better."""
-        polish = _POLISH * context.tally.improvement[0]
+        polish = POLISH * context.tally.improvement[0]
         if self.gain > max(2 * self.regret, polish):
             return "budget"
         return "noise" if self.regret > polish else "local"
@@ -245,7 +242,7 @@ class Fitting:
         """After a round that has failed, probe more narrowly, or go back to x."""
         state = replace(self, failed_rounds=self.failed_rounds + 1)
         if self._moved and not centre_worked:
-            return replace(state, trial=self.x, radius=_AFTER_RISE * self._moved)
+            return replace(state, trial=self.x, radius=AFTER_RISE * self._moved)
         return replace(state, step=_CHANGES[0] * self.step)
 
     def _judged(self, context: Context, calls: Calls) -> tuple[Fitting, LocalMisfit]:
@@ -260,11 +257,9 @@ class Fitting:
         margin = SIGNIFICANT * math.hypot(self.error, min(error, math.sqrt(_WILD) * self.error))
         if moved and misfit > self.misfit + margin:
             kept = self if misfit > _WILD * (abs(self.misfit) + margin) else told
-            return replace(kept, radius=_AFTER_RISE * moved)._refitted(context, self.x)
+            return replace(kept, radius=AFTER_RISE * moved)._refitted(context, self.x)
         fell_short = moved and self.misfit - misfit + margin < self.gain / 4
-        radius = (
-            _AFTER_SHORTFALL * moved if fell_short else max(self.radius, _AFTER_SUCCESS * moved)
-        )
+        radius = AFTER_SHORTFALL * moved if fell_short else max(self.radius, _WIDER_RADIUS * moved)
         return replace(told, x=self.trial, radius=radius), local
 
     def _refitted(self, context: Context, centre: Array) -> tuple[Fitting, LocalMisfit]:
@@ -293,7 +288,7 @@ class Fitting:
         assert self.calls is not None
         z = (self.calls.points - centre) @ np.linalg.inv(self.shape).T
         distances = np.linalg.norm(z, axis=2).max(axis=1)
-        near = distances <= _FAR * max(self.step, distances.min())
+        near = distances <= _MOST_DISTANCE * max(self.step, distances.min())
         return Calls(*(part[near] for part in vars(self.calls).values()))
 
     def _regress(self, calls: Calls, centre: Array) -> Regression:
@@ -310,7 +305,7 @@ class Fitting:
         step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
         least = _NARROWEST * np.max(np.abs(self.x) / self.scale, initial=1)
         most = math.sqrt(inner.dim) * np.min(inner.box.width / self.scale / 3, initial=_WIDEST)
-        remaining = _MOVES_TO_COME * gain + SIGNIFICANT * regret
+        remaining = _NEWTON_MOVES_LEFT * gain + SIGNIFICANT * regret
         met = tol is not None and remaining <= tol and moved < self.radius / 2
         misfit, error = local.misfit()
         widen = _ADJUST if local.strengths[0][0] < _ENOUGH_STRENGTH and not at_edge else 1 / _ADJUST

@@ -52,7 +52,7 @@ _GRID = np.geomspace(1e-6, 10, 22)
 # Variances are fitted under Student's t with these degrees of freedom, so outliers count little.
 _FREEDOM = 4
 # Shorter pairs, as at the centre, are taken to have the hidden noise of this length.
-_SHORTEST = 0.1
+_CENTRE_LENGTH = 0.1
 # Pairs below this length are short, as those at the pilot's second step are.
 _SHORT = 0.6
 # A stream's level has at least this share of the variance at the centre.
@@ -304,7 +304,7 @@ def _hidden_shares(rows: Rows, noise: RunningNoise, crn: bool) -> Array:
     """Return each row's share of the hidden noise of the odd parts, and of the even parts."""
     shares = np.repeat(np.eye(2), rows.pairs, axis=1)
     if crn:
-        shares[0] *= np.maximum(rows.length, _SHORTEST) ** COUPLED_POWER
+        shares[0] *= np.maximum(rows.length, _CENTRE_LENGTH) ** COUPLED_POWER
     # Fine structure does not average out over repeats, and the centre's is part of its value.
     return np.asarray(shares / rows.count if crn or noise.absent else shares * (rows.length > 0))
 
