@@ -13,6 +13,7 @@ import numpy as np
 
 from pcgrad._calibration.formulas import balanced_step
 from pcgrad._calibration.running_noise import RunningNoise, clipped_mean, clipped_mean_square
+from pcgrad._optimizer.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.constrained import LEAST_WHOLE
 from pcgrad._optimizer.models.interface import Pairs, Proposal
 from pcgrad._optimizer.problem import Problem
@@ -61,8 +62,10 @@ _NARROW = 0.65
 _REAL, _CLEAR_DEVIANCE, _DECIDED, _LIKELY = 16.0, 9.0, 6.0, 1.0
 # Once it is real, the reach may double only if a bowl leads by this much.
 _DOUBLING_LEAD = 40.0
-# From this many standard deviations of the noise on, the local model sees the shape for itself.
+# From this many standard deviations of the noise on, one round shows the shape.
 _LOUD = 10.0
+# It is no bowl's if it is clearly below this power, midway between a kink's and a bowl's.
+_LEAST_BOWL = 1.5
 # Near that limit only rounds with a low rise are kept, so one or two of them prove nothing.
 _LEAST_ROUNDS = 3
 
@@ -205,6 +208,9 @@ class Rise:
     records: Array = field(default_factory=lambda: np.empty((4, 0, 2)))
     # Whether rounds that were dropped showed no kink or plateau, or rose far above the noise.
     was_sound: bool = False
+    # Whether the last round rose that far and yet was no bowl, as around a narrow dip. The model
+    # would take the calls at the centre for outliers.
+    overshot: bool = False
 
     def updated(self, pairs: Pairs, frame: Frame, gradient: Array, centre_variance: float) -> Rise:
         """Add a round, at whose centre the `gradient` was expected."""
@@ -226,7 +232,11 @@ class Rise:
             mean = clipped_mean(rises[rows], math.sqrt(variance))
             columns.append([width, mean, len(rows) / variance, centre_variance])
         if mean > _LOUD * math.sqrt(pairs.variance):
-            return Rise(was_sound=True)
+            widths, means, precisions, _ = np.transpose(columns)
+            weights = np.array([1, -((widths[0] / widths[1]) ** _LEAST_BOWL)])
+            variance = weights**2 @ (1 / precisions) + weights.sum() ** 2 * centre_variance
+            overshot = bool(weights @ means > SIGNIFICANT * math.sqrt(variance))
+            return Rise(was_sound=not overshot, overshot=overshot)
         added = np.transpose(columns)[:, None]
         return Rise(
             np.concatenate([self.records, added], axis=1)[:, -_KEPT_ROUNDS:], self.was_sound
@@ -240,6 +250,8 @@ class Rise:
     @property
     def headroom(self) -> float:
         """The most that the reach should grow by."""
+        if self.overshot:
+            return MOST_SHRINK
         return max(1 + self._lead(_SLOWING) / _DOUBLING_LEAD, 1) if self._is_real else math.inf
 
     @property

@@ -153,8 +153,8 @@ class PolynomialModel:
         odd, even = surface.hidden + variance
         below_noise = surface.is_below_noise(variance) and not noise.absent
         headroom = surface.headroom(max(odd, even))
-        if below_noise and not problem.crn:
-            # Fine structure without a trend may be the function itself, seen from too far.
+        if not (problem.crn or noise.absent):
+            # What passes for fine structure may be the function itself, seen from too far.
             headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)
         minimum, root, flat = face.minimum()
         return Proposal(
