@@ -17,7 +17,6 @@ from pcgrad._optimizer.models.misfit import Calls, LocalMisfit, Regression
 from pcgrad._optimizer.models.surface import coordinate_errors
 from pcgrad._optimizer.phases import Batch, Context, Phase
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import is_boxed
 from pcgrad._optimizer.tally import Ending, Record
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
@@ -132,7 +131,7 @@ class Fitting:
         """Begin at `origin`, with the box's scale if it gives one."""
         warp, dim = Warp.of_bounds(context.problem, origin), len(origin)
         inner = warp.apply(context.problem)
-        scale = inner.box.width if is_boxed(inner) else inner.step_limits.guesses[0]
+        scale = inner.box.width if inner.is_boxed else inner.step_limits.guesses[0]
         step, radius, length = dim**0.25 * np.array([_FIRST_STEP, _FIRST_RADIUS, _FIRST_LENGTH])
         coupling = _MOST_COUPLING if inner.crn else 1.0
         return cls(warp, scale, np.eye(dim), inner.x0, inner.x0, step, radius, length, coupling)

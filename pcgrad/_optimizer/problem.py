@@ -13,6 +13,7 @@ from scipy.optimize import Bounds, OptimizeWarning
 from pcgrad._box import Box, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.line import FAR
 from pcgrad._calibration.requests import whole_pairs
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.feasible import Constraints, FeasibleSet, as_list
@@ -231,6 +232,15 @@ class Problem:
     def scale(self) -> Array:
         """The larger of the guesses at each coordinate's scale."""
         return np.asarray(self.step_limits.guesses.max(axis=0))
+
+    @cached_property
+    def is_boxed(self) -> bool:
+        """Whether the box gives the scale.
+
+        It must be finite, and no mere guard far from x0. Constraints may leave only a sliver of it.
+        """
+        ratios, plain = self.box.width / self.scale, self.x_scale is None and not self.constraints
+        return plain and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
 
 
 def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:

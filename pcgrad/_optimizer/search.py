@@ -23,7 +23,7 @@ from pcgrad._calibration.sums import Centre
 from pcgrad._optimizer.coordinates import Warp, is_unlimited
 from pcgrad._optimizer.layout import AMPLE_PAIRS
 from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start, blind_widths, is_boxed
+from pcgrad._optimizer.start import Start, blind_widths
 from pcgrad._typing import Array, Indices
 
 # The search may take this share of a run's pairs. A run of fewer than the second number has none.
@@ -123,7 +123,7 @@ def _search(
     centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
-    if not is_boxed(Warp.of_bounds(problem, origin).apply(problem)):
+    if not Warp.of_bounds(problem, origin).apply(problem).is_boxed:
         return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
     start = Start.unsearched(problem, origin)
     if centre.random[0]:

@@ -15,7 +15,6 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
-from pcgrad._calibration.line import FAR
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
 from pcgrad._optimizer.coordinates import Coordinates, Warp
@@ -62,7 +61,7 @@ class Start:
             return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
         warp = Warp.of_bounds(problem, origin)
         inner = warp.apply(problem)
-        widths = box_widths(inner) if is_boxed(inner) else blind_widths(inner.step_limits)
+        widths = box_widths(inner) if inner.is_boxed else blind_widths(inner.step_limits)
         return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise())
 
     @classmethod
@@ -103,16 +102,6 @@ class Start:
             elif noise.absent and centre.noisy:
                 noise = RunningNoise.known(2 * float(np.median(law.floor)))
         return cls(warp, _DELTA1_OVER_WIDTH * widths, least, noise)
-
-
-def is_boxed(problem: Problem) -> bool:
-    """Return whether the box gives the scale.
-
-    It must be finite, and no mere guard far from x0. Constraints may leave only a sliver of it.
-    """
-    ratios = problem.box.width / problem.scale
-    plain = problem.x_scale is None and problem.constraints is None
-    return plain and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
 
 
 def box_widths(problem: Problem) -> Array:

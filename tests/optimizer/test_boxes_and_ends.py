@@ -24,6 +24,20 @@ def test_a_small_budget_still_buys_a_dozen_moves():
     assert minimise(sphere, np.ones(3), 200, bounds=(-2, 3)).nit >= 12
 
 
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda x: 1 - 1 / (1 + sphere(x)),
+        lambda x: np.sum(np.logaddexp(3 * x, np.log(3) - x) - np.log(4), axis=-1),
+    ],
+    ids=["narrow dip", "lopsided"],
+)
+def test_they_shrink_where_the_box_is_far_wider_than_the_bowl(mean):
+    x0, options = np.array([0.4, -0.3]), {"sd": 0.005, "bounds": (-15, 15)}
+    ends = [minimise(mean, x0, 600, seed=seed, **options).x for seed in range(5)]
+    assert np.median(mean(np.array(ends))) < 0.02 * mean(x0)
+
+
 def decades(x):
     return np.tanh(sphere(np.log10(x) - [-3, -4]) / 8)
 

@@ -153,8 +153,9 @@ class PolynomialModel:
         odd, even = surface.hidden + variance
         below_noise = surface.is_below_noise(variance) and not noise.absent
         headroom = surface.headroom(max(odd, even))
-        if not (problem.crn or noise.absent):
-            # What passes for fine structure may be the function itself, seen from too far.
+        if (below_noise or problem.is_boxed) and not (problem.crn or noise.absent):
+            # Fine structure may be the function itself, seen from too far: if it has no trend, or
+            # if no search has tested the probes' width.
             headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)
         minimum, root, flat = face.minimum()
         return Proposal(
