@@ -60,6 +60,7 @@ _OPAQUE = (
     "is reused, but pcgrad cannot tell whether the {} in args has changed. If it has, choose "
     "another path."
 )
+_DAMAGED = "has a line that is no longer JSON. Its call will be paid for again, unless you mend it."
 _INEXACT = (
     "has points that differ from this run's in their last digits, and they are reused. That is "
     "harmless on another processor. If the file was saved again, its values may be rounded too."
@@ -100,6 +101,8 @@ class Journal:
         """Yield the calls whose line holds `mark`. Lines that are blank or torn are passed over."""
         for line in self._lines(mark):
             if (entry := _parsed(line)) is None:
+                if line.startswith(_START) and line.count("{") == line.count("}"):
+                    self.say(_DAMAGED)
                 continue
             if entry["journal"] > FORMAT:
                 raise ValueError(
@@ -112,6 +115,16 @@ class Journal:
                     f"{line[:80]!r}. It is left as it is: restore that column, or its original."
                 )
             yield entry
+
+    def point(self, entry: dict[str, Any]) -> Array:
+        """Return the point of a call."""
+        try:
+            return np.array(entry["point"], dtype=np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The journal {str(self.path)!r} has {entry['point']!r} for a point. It is left as "
+                "it is: restore those numbers, or remove the line."
+            ) from None
 
     @contextmanager
     def appending(self) -> Iterator[BinaryIO]:
@@ -247,7 +260,7 @@ class Ledger:
     def _with_points(self, entries: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Array]]:
         for entry in entries:
             if self._reuses_errors or not entry.get("error"):
-                yield entry, np.array(entry["point"], dtype=np.float64)
+                yield entry, self.journal.point(entry)
 
     @cached_property
     def _by_place(self) -> dict[tuple[str, int], list[tuple[Array, Stored]]]:

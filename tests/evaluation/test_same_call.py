@@ -173,3 +173,15 @@ def test_a_journal_beside_a_checkpoint_records_the_entropy_in_use(path):
         PCSPSA(lambda x, rng: sys.exit(), [1.0, 2.0], **options)
     optimize(path, random_state=None, checkpoint=options["checkpoint"])
     assert optimize(path, random_state=None)[1] == 0
+
+
+def test_a_line_that_an_edit_has_damaged_is_named(tmp_path):
+    options = {"maxfev": 20, "random_state": 0, "journal": (path := tmp_path / "calls.jsonl")}
+    PCSPSA(q, [1.0, 2.0], **options)
+    text = path.read_text()
+    path.write_text(text.replace("}\n", ",}\n", 1))
+    with pytest.warns(RuntimeWarning, match="no longer JSON"):
+        PCSPSA(q, [1.0, 2.0], **options)
+    path.write_text(text.replace("[1.0,", '["n/a",', 1))
+    with pytest.raises(ValueError, match=r"calls\.jsonl.*for a point"):
+        PCSPSA(q, [1.0, 2.0], **options)
