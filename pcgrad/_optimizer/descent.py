@@ -164,6 +164,7 @@ class Descent:
         known = updated if noise.absent else noise
         coupled = self._coupled_variance(known) if problem.crn else None
         decrease = Decrease.between(at_reference, at_centre, known, coupled, floor)
+        untold = copy.copy(self.model)
         if isinstance(self.model, ConstrainedModel):
             decrease = self._add_outputs(problem, self.model, layout, table, beside, decrease)
         accepted = self._judge(decrease if len(observations) else None)
@@ -171,6 +172,7 @@ class Descent:
             self._go_back(problem)
             return updated, again
         if not accepted and self.length > _LEAP:
+            self.model = untold
             self._backtrack(problem, self.length**-0.5)
             return known, np.empty(0)
         noise = updated if accepted else known

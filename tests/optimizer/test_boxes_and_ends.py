@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
+from benchmarks.optimizer import limits
 from pcgrad import PCSPSA, PCSPSAOptimizer
 from tests.optimizer.test_accuracy import minimise, sphere
 
@@ -132,3 +133,10 @@ def test_an_output_that_is_flat_beyond_its_limit_is_brought_back():
 )
 def test_the_message_says_what_held_the_run_back(mean, x0, maxfev, sd, said):
     assert said in minimise(mean, x0, maxfev, sd, bounds=(-10, 10)).message
+
+
+def test_a_failed_leap_stays_out_of_the_fits_of_limited_outputs():
+    # One of this run's moves goes far beyond its probes, and fails.
+    _, holds, success, _ = limits.run(100_034)
+    assert holds
+    assert success
