@@ -112,6 +112,8 @@ class Run:
     def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
         """Begin a run, from `start` if a fitted estimator gave one."""
         run = cls(Coordinates(problem), limits, Tally(entropy))
+        if problem.observed and not run.coordinates.reduced.dim:
+            raise ValueError("bounds and equalities fix every coordinate. A fit needs a free one.")
         if problem.explore and run.coordinates.reduced.dim and planned_calls(run.context):
             return replace(run, phase=Explore.begin(run.context, *run._previous()))
         if start is not None:
@@ -172,8 +174,10 @@ class Run:
             tally.width, tally.names = values.shape[1], list(names) if names else None
         values = values * np.append(problem.sign, np.ones(values.shape[1] - 1))
         needed = values
-        if problem.observed is not None and not np.isnan(values).all():
-            needed = np.sum(run.context.misfit.residuals(values) ** 2, axis=1, keepdims=True)
+        if problem.observed is not None:
+            lost = np.isnan(values).all()
+            residuals = values if lost else run.context.misfit.residuals(values)
+            needed = np.sum(residuals**2, axis=1, keepdims=True)
             values = values if isinstance(self.phase, Fitting) else needed
         forbidden = self.forbidden.updated(self.batch.points, needed[:, 0])
         failed = np.isnan(forbidden.masked(needed[:, 0])) | ~np.isfinite(needed).all(axis=1)

@@ -112,8 +112,6 @@ class Problem:
                 "observed cannot be combined with output_bounds or integrality. Leave them out, "
                 "and fit once for each whole number that is in question."
             )
-        if data and not box.width.any():
-            raise ValueError("bounds fix every coordinate, which leaves no fit. Widen them.")
         if start.size > _MOST_CONSTRAINED and (
             constraints or output_box or data or integers is not None
         ):

@@ -100,6 +100,17 @@ def test_failed_calls_are_dropped(fails):
         assert_accurate(run(lambda x, rng: np.nan if fails(x, rng) else simulate(x, rng)))
 
 
+def test_the_search_of_the_box_survives_a_batch_that_fails_as_a_whole():
+    calls = []
+
+    def func(x, rng):
+        calls.append(x)
+        return np.nan if 30 < len(calls) <= 40 else simulate(x, rng)
+
+    with pytest.warns(RuntimeWarning, match="have failed"):
+        assert_accurate(run(func, **OPTIONS["explore"]))
+
+
 def test_workers_and_ask_and_tell_take_the_same_path(tmp_path):
     expected = run(recorder := Recorder(simulate))
     with joblib.parallel_config(backend="threading"):
@@ -201,6 +212,7 @@ def test_a_thousand_outputs():
         ({"observed": None, "sigma": 1.0}, "give observed"),
         ({"output_bounds": [(0, 1)]}, "cannot be combined"),
         ({"integrality": True}, "cannot be combined"),
+        ({"constraints": LinearConstraint(np.eye(3), START, START)}, "fix every coordinate"),
     ],
 )
 def test_a_mistake_is_refused_by_the_first_call(options, cause):
