@@ -233,6 +233,7 @@ class Fitting:
     def _round_size(self, context: Context) -> int:
         left, whole, problem = context.calls_left // 2, context.limits.whole_pairs, context.problem
         least = max(problem.dim + 1, 3, _LEAST_SHARE * min(context.limits.maxfev // 2, AMPLE_PAIRS))
+        least += self._looks_back(context)
         pairs = whole * math.ceil(max(least, _GROWTH * self.settled_pairs) // 1 / whole)
         most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.tally.width), 3)
         return min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
