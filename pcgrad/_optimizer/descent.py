@@ -186,7 +186,7 @@ class Descent:
         if accepted and not noise.absent and not problem.has_limits:
             error = noise.of_mean(len(observations), problem.crn)
             expected = 0 * self.x if self.proposal is None else self.proposal.target_gradient
-            self.rise = self.rise.updated(pairs, self.frame, expected, error)
+            self.rise = self.rise.updated(pairs, self.frame, expected, error, problem.is_boxed)
 
         if any(output.multiplier and not output.noise.absent for output in self.outputs):
             self.radius = min(self.radius, _LAST_RADIUS + left / total)

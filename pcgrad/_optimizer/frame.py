@@ -212,8 +212,13 @@ class Rise:
     # would take the calls at the centre for outliers.
     overshot: bool = False
 
-    def updated(self, pairs: Pairs, frame: Frame, gradient: Array, centre_variance: float) -> Rise:
-        """Add a round, at whose centre the `gradient` was expected."""
+    def updated(
+        self, pairs: Pairs, frame: Frame, gradient: Array, centre_variance: float, boxed: bool
+    ) -> Rise:
+        """Add a round, at whose centre the `gradient` was expected.
+
+        Only probes that took their width from a box are suspected of having `overshot`.
+        """
         central, worked = ~pairs.half.any(axis=1), np.isfinite(pairs.even)
         probes = pairs.select(~central & worked)
         if len(probes.even) < 2 or not np.any(central & worked):
@@ -235,7 +240,7 @@ class Rise:
             widths, means, precisions, _ = np.transpose(columns)
             weights = np.array([1, -((widths[0] / widths[1]) ** _LEAST_BOWL)])
             variance = weights**2 @ (1 / precisions) + weights.sum() ** 2 * centre_variance
-            overshot = bool(weights @ means > SIGNIFICANT * math.sqrt(variance))
+            overshot = boxed and bool(weights @ means > SIGNIFICANT * math.sqrt(variance))
             return Rise(was_sound=not overshot, overshot=overshot)
         added = np.transpose(columns)[:, None]
         return Rise(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from pcgrad._calibration import regression
+from pcgrad._calibration import posterior
 from pcgrad._calibration.posterior import matched_error, regress, whiten
 from pcgrad._calibration.sums import Moments
 
@@ -14,7 +14,7 @@ STEPS = np.geomspace(0.05, 2, 6)
 @pytest.mark.parametrize("order", [1.0, 2.0])
 def test_the_prior_is_a_covariance_whose_spread_starts_as_the_taylor_term(order):
     steps = np.append(1e-6, STEPS)
-    covariance = regression.covariance(steps, steps, np.array(order))
+    covariance = posterior.covariance(steps, steps, np.array(order))
     assert np.linalg.eigvalsh(covariance).min() > -1e-12
     assert np.sqrt(covariance[0, 0]) == pytest.approx(1e-6 ** (order + 1), rel=1e-5)
 
@@ -24,7 +24,7 @@ def test_the_regression_is_generalised_least_squares_on_the_used_steps(power):
     rng = np.random.default_rng(0)
     used, values = np.arange(6) < 5, STEPS + 0.1 * rng.normal(size=6)
     noise = np.diag(rng.uniform(0.01, 0.02, 6)) + 0.005
-    kernel = regression.covariance(STEPS, STEPS, np.array(2.0))
+    kernel = posterior.covariance(STEPS, STEPS, np.array(2.0))
     whitening, _ = whiten(noise[None], used[None])
     fit = regress(
         kernel[None, None], whitening, STEPS[None], values[None, :, None], np.array([[power]])
