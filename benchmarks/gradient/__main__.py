@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks import command, queues
-from benchmarks.gradient import checks, derivatives, population, problems, programs
+from benchmarks.gradient import checks, derivatives, models, population, problems, programs
 from benchmarks.gradient.peers import ESTIMATORS
 from benchmarks.replicates import coverage, mse, replicate
 from benchmarks.tables import table
@@ -94,6 +94,7 @@ def _repeats(options):
 
 
 PARTS = {
+    "models": models.sensitivities,
     "population": population.tails,
     "peers": peers,
     "others": others,

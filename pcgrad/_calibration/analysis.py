@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcgrad._calibration.differences import Differences
-from pcgrad._calibration.line import FAR, GRID_RATIO, Line
+from pcgrad._calibration.line import GRID_RATIO, Line
 from pcgrad._calibration.noise import NoiseLaw, Scatter, fit_noise
 from pcgrad._calibration.posterior import Observations, Posterior, Slopes
 from pcgrad._calibration.requests import NoUsablePairs
-from pcgrad._calibration.smoothness import APART, CLEAR, Smoothness
+from pcgrad._calibration.smoothness import APART, Smoothness
 from pcgrad._typing import Array, Indices, Mask
 
 # Candidates for the next step, as multiples of the widest that is fitted.
@@ -127,12 +127,7 @@ class Analysis:
             squares = other.stderr**2 + other.bias**2 + ((other.value - value) / 2) ** 2
             possible = (walking.log_evidence > white.log_evidence - _RULED_OUT)[:, None]
             bias = np.maximum(bias, possible * np.sqrt(np.maximum(squares - stderr**2, 0)))
-        # A slope that barely shows may belong to a scale far below the steps.
-        lesser = self.data.guesses.min(axis=1, keepdims=True)
-        weak = self.smoothness.at_last(self.smoothness.signal) < 2 * CLEAR
-        doubted = weak & (FAR * lesser < 2 * self.top)
-        hidden = np.sqrt(self.noise.variance(lesser)) / lesser
-        return Slopes(value, stderr, np.maximum(bias, doubted * hidden))
+        return Slopes(value, stderr, bias)
 
     def forecast(self, pairs: float) -> Array:
         """Return candidate steps, and the slope's variance after `pairs` more pairs at each.
@@ -182,7 +177,9 @@ class Analysis:
         variance = np.where(
             data.steps > noise.top, np.maximum(law, data.odd_scatter * _OWN_SHARE), law
         )
-        even_variance = np.maximum(variance, data.even_scatter) / counts + centre.drift_variance
+        # Wider steps are made later, so a drift can mimic any term, over all steps at once.
+        drift = centre.drift_variance * used.sum(axis=1, keepdims=True)
+        even_variance = np.maximum(variance, data.even_scatter) / counts + drift
         at_top = noise.variance(noise.top)
         steps = data.steps[kept]
         identity = np.eye(order.shape[1])
@@ -204,9 +201,11 @@ class Analysis:
                 even_variance[kept][..., None] * identity + walk + shared[..., None],
             ),
             guesses=data.guesses,
+            borne_out=np.full(at_top.shape, bool(self.lines[0].centre.sizes_are_units)),
             order=data.order,
             noise=at_top,
-            noise_power=noise.power * (noise.scale > noise.floor),
+            noise_floor=noise.floor / at_top,
+            noise_power=noise.power,
             dof=noise.dof,
         )
 

@@ -11,6 +11,7 @@ import numpy as np
 from pcgrad._calibration.analysis import ROUGH_SPREAD, Analyses, best_steps, leaders, preferring
 from pcgrad._calibration.formulas import LEAST_PILOT_PAIRS, PilotDesign
 from pcgrad._calibration.line import Line
+from pcgrad._calibration.reach import LOOK_AHEAD, changes_evenly, may_be_near_zero, review
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds, deal, share
 from pcgrad._calibration.search import Search, Wish, repeats
 from pcgrad._typing import Array, Indices
@@ -23,6 +24,9 @@ LEAST_PAIRS = LEAST_SEARCH + LEAST_PILOT_PAIRS
 _SEARCH_SHARE = 0.6
 # It spreads the pilot's pairs over this many steps, so that a usual search leaves half of them.
 _STEPS_PER_PILOT = 16
+# A look ahead from tiny inputs may take this share of the pairs that are left. The rest must serve
+# the estimate.
+_LOOK_SHARE = 0.5
 # delta1 over the best step for the budget. After the factor n1**beta, the default pilot's two
 # steps then bracket the best one.
 DELTA1_OVER_BEST = 2.5
@@ -87,6 +91,9 @@ class Calibrator:
         self.account = self.centre.limits.account
         for line in lines:
             line.widen()
+            own = line.subspace
+            if design.delta1 is not None and own.in_steps(design.delta1) > own.to_zero:
+                line.release()
         # The outputs that the next rounds are chosen for; None for all.
         self._focus: Indices | None = None
         self._analyses: dict[bool, Analyses] = {}
@@ -138,8 +145,24 @@ class Calibrator:
             )
             if not self.centre.odd_count.any() or (self._owed_centres and quiet):
                 yield from self.ask([])
-        while (yield from self._grant(self._wishes(max(each, 2), allowance), caps)):
-            pass
+        while True:
+            if not (yield from self._grant(self._wishes(max(each, 2), allowance), caps)):
+                if not review(self._in_focus):
+                    return
+                self._analyses = {}
+
+    def look_ahead(self, lines: Sequence[Line]) -> Asking[dict[Line, Line]]:
+        """Return one-sided lines for those `lines` whose input turns out to be merely near zero."""
+        each = max(self.design.size(self.planned) // _STEPS_PER_PILOT, 2)
+        affordable = max(int(_LOOK_SHARE * self.left) // (each * len(LOOK_AHEAD)), 0)
+        tiny = [*filter(may_be_near_zero, lines)][:affordable]
+        if not (ahead := {line: line.away_from_zero() for line in tiny}):
+            return {}
+        steps = [(own, share * own.guesses[1]) for own in ahead.values() for share in LOOK_AHEAD]
+        yield from self.ask([r for own, step in steps for r in own.request(step, each)], centres=0)
+        for own in ahead.values():
+            own.mark_edges()
+        return {line: own for line, own in ahead.items() if changes_evenly(own)}
 
     def pilot(self) -> Rounds:
         """Spend what is left of the paper's n1 pairs on its steps."""

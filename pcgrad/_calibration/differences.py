@@ -111,6 +111,9 @@ class Differences:
         dof = (counts - 1 - trend) * sampled * (trend | (not rough))
         size = np.abs(means[..., EVEN]) + np.abs(means[..., QUOTIENT]) * (steps + offset)
         guesses = np.array([line.guesses for line in lines])
+        if lines[0].centre.sizes_are_units is False:
+            # Some line has outgrown its size, which makes the greater guess the likelier for all.
+            guesses = np.sort(guesses)[:, ::-1]
         even = means[..., EVEN] - centre.mean
         if centre.coupled:
             # The paths at the centre may agree by chance. Those beside it show their spread too.

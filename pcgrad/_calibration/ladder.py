@@ -14,6 +14,7 @@ import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.line import Line, Pairs, evenly
+from pcgrad._calibration.reach import hold_or_release, is_elastic
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.windows import (
     CLEAR_TERM,
@@ -89,6 +90,8 @@ def climb(calibrator: Calibrator, to_bend: bool = False, pairs: int | None = Non
         asked = [(ladder, requests) for ladder in growing if (requests := ladder.requests(each))]
         if growing := [ladder for ladder, _ in asked]:
             yield from calibrator.ask([r for _, requests in asked for r in requests], centres=0)
+        elif hold_or_release(lines, any(own.shows_unit for own in ladders)):
+            growing = ladders
     # A function that seems constant may be a lull between rare events.
     varied = any(own.has_varied for own in ladders) or not all(line.is_open for line in lines)
     if varied and not centre.has_noise:
@@ -125,9 +128,8 @@ class Ladder:
     def __init__(self, line: Line, pairs: int, to_bend: bool) -> None:
         self._line, self._pairs, self._to_bend = line, pairs, to_bend
         self._root = 1 / line.subspace.degree
-        self._least = max(
-            line.subspace.least**self._root, _DEEPEST * min(line.guesses) ** self._root
-        )
+        self._lesser = min(line.guesses) ** self._root
+        self._least = max(line.subspace.least**self._root, _DEEPEST * self._lesser)
         self._likely = _TOP * line.guesses[0] ** self._root
         self._plausible = _TOP * max(line.guesses) ** self._root
         self._values: dict[float, Array] = {}
@@ -138,6 +140,15 @@ class Ladder:
         """Whether some output has had two values."""
         values = np.concatenate([*self._values.values(), self._centre[None]])
         return bool(np.any(np.fmax.reduce(values) > np.fmin.reduce(values)))
+
+    @property
+    def shows_unit(self) -> bool:
+        """Whether some output changes on the scale of the input's size, over the widest rung."""
+        if not (self._values and self._line.keeps_sign):
+            return False
+        (steps, values), subspace = self._rungs(), self._line.subspace
+        slopes = np.subtract(*subspace.ends(values))[-1] / (subspace.order * steps[-1])
+        return bool(is_elastic(self._line, slopes).any())
 
     def requests(self, pairs: int) -> list[Request]:
         """Return the next round, of at most `pairs` pairs; none once the ladder is complete."""
@@ -211,7 +222,9 @@ class Ladder:
                 columns = np.flatnonzero((worked == rows[:, None]).all(axis=0))
                 own = np.ix_(rows, columns)
                 own_parts = [Part(p[own], powers) for p, powers in zip(parts, series, strict=True)]
-                found = fit_windows(steps[rows], own_parts, sizes[own], rounding[own], deepest)
+                found = fit_windows(
+                    steps[rows], own_parts, sizes[own], rounding[own], self._lesser, deepest
+                )
                 groups.append(_Group(columns, found, find_piece(found, 0 * columns)))
         return groups
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.requests import Account
-from pcgrad._typing import Array, Indices
+from pcgrad._typing import Array, Indices, Mask
 
 SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
 _PLUS_MINUS = np.array([[1.0], [-1.0]])
@@ -26,6 +27,14 @@ _NARROWEST = 1e-30
 _REACH = 1e3
 # Steps stop at this share of the way to a bound, since functions are often singular right on it.
 _ROOM_USED = 0.8
+# In one unit the quartiles of |x| differ by about 3.5. Beyond this factor, the units are mixed.
+_MIXED_QUARTILES = 6.0
+# Sizes within this factor of each other say nothing about units.
+UNLIKE = 12.0
+# Inputs in one unit take either sign if several, and this share of them, have the rarer one.
+_SIGNED_SHARE = 0.2
+# An x_scale of up to this many times |x| is a round figure for it, and no reason to cross zero.
+_ROUGH_SIZE = 2.0
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,23 @@ class StepLimits:
         default = np.maximum(_REACH * self.guesses.max(axis=0), self.least)
         return np.where(np.isfinite(self.max_step), self.max_step, default)
 
+    @cached_property
+    def has_mixed_units(self) -> bool:
+        """Whether the sizes spread too widely to be in one unit."""
+        low, high = np.quantile(np.log(self.guesses[0, self.free]), [0.25, 0.75])
+        return bool(high - low > math.log(_MIXED_QUARTILES))
+
+    @cached_property
+    def keeps_sign(self) -> Mask:
+        """The coordinates whose domain may end at zero, for all that is known before any call."""
+        size, signs = np.abs(self.x), np.sign(self.x[self.free])
+        fewer = min(np.sum(signs > 0), np.sum(signs < 0))
+        if fewer > 1 and fewer >= _SIGNED_SHARE * len(signs) and not self.has_mixed_units:
+            return np.zeros(len(size), dtype=bool)
+        bounded = np.isfinite(np.where(self.x > 0, self.box.lower, self.box.upper))
+        has_room = (size >= _RESOLUTION) & (_ROOM_USED * size > self.least)
+        return np.asarray(~bounded & has_room & (self.guesses[0] <= _ROUGH_SIZE * size))
+
     def room(self, side: Array | float, index: Indices | slice = slice(None)) -> Array:
         """Return how far coordinates can move: up for side 1, down for -1, both ways for 0."""
         up = self.box.upper[index] - self.x[index]
@@ -112,6 +138,8 @@ class Subspace:
     index: Indices
     scale: Array
     side: Array
+    # Which of them have been released from keeping their sign.
+    released: Mask | bool = field(default=False, kw_only=True)
 
     @classmethod
     def fitted(cls, limits: StepLimits, index: Indices, scale: Array, side: Array) -> Subspace:
@@ -149,10 +177,19 @@ class Subspace:
         return float(np.min(self.limits.room(self.side, self.index) / self.scale))
 
     @cached_property
+    def to_zero(self) -> float:
+        """The widest step that keeps the signs which are to be kept, or inf."""
+        x = self._own[0]
+        kept = (
+            self.limits.keeps_sign[self.index] & ~np.asarray(self.released) & (self.side * x <= 0)
+        )
+        return _ROOM_USED * float(np.min(np.abs(x) / self.scale, where=kept, initial=np.inf))
+
+    @cached_property
     def most(self) -> float:
         """The widest step allowed."""
         most = min(float(np.min(self.limits.most[self.index] / self.scale)), _ROOM_USED * self.room)
-        return max(most, self.least)
+        return max(min(most, self.to_zero), self.least)
 
     @cached_property
     def least(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -155,6 +156,26 @@ class Line:
     def is_cut_short(self) -> Mask:
         """Whether a bound or an edge has left no room beyond the widest step that worked."""
         return np.asarray((self.widest == 0) | (GRID_RATIO**2 * self.widest > self.most))
+
+    @property
+    def keeps_sign(self) -> bool:
+        """Whether its steps stop short of zero."""
+        return math.isfinite(self.subspace.to_zero)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether that, and no bound, leaves no room beyond the widest step so far."""
+        to_zero = self.subspace.to_zero
+        return bool(to_zero <= self.subspace.most and GRID_RATIO**2 * self.widest.max() > to_zero)
+
+    def release(self) -> None:
+        """Let the steps cross zero from now on."""
+        self.subspace = replace(self.subspace, released=True)
+
+    def away_from_zero(self) -> Line:
+        """Return a new line, whose one-sided steps keep the signs of x however wide they are."""
+        own = self.subspace
+        return Line(self.centre, replace(own, side=np.sign(own.limits.x[own.index])), self.signs)
 
     def allowed(self, step: float, output: int = 0) -> float:
         """Return the nearest step that is allowed."""

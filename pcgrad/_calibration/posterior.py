@@ -36,6 +36,11 @@ _KINK_ODDS = 0.2
 # A kink widens the interval only if the even part favours it by this much, in log evidence. Under
 # drift that part says nothing, and would allow any kink.
 _KINK_HINT = 0.5
+# The prior falls as this power of the squared decades between a length and a guess.
+_TAIL = 2.0
+# It falls as this one below a guess that calls have borne out. With the first, one chance in twenty
+# of a feature narrower than all steps would set the interval of a weak input.
+_BORNE_OUT_TAIL = 4.0
 # The second guess at the length scale has this share of the first one's weight.
 _SECOND_GUESS = 0.3
 # The prior fades for lengths beyond this many widest steps. The data cannot tell those apart, and
@@ -76,11 +81,14 @@ class Observations:
     even: tuple[Array, Array] | None
     # Two plausible length scales.
     guesses: Array
-    # The rest have shape (rows, 1). The power of the step in the bias:
+    # The rest have shape (rows, 1). Whether calls have shown that the sizes of x are its units:
+    borne_out: Mask
+    # The power of the step in the bias.
     order: Array
-    # The variance of one pair near the widest step, the power of the step that it grows with, and
-    # the degrees of freedom behind it.
+    # The variance of one pair near the widest step, the share of it that any step has, the power of
+    # the step that the rest grows with, and the degrees of freedom behind it.
     noise: Array
+    noise_floor: Array
     noise_power: Array
     dof: Array
     # The size of the bias at the widest step, where other samples show it.
@@ -197,7 +205,8 @@ class Posterior:
     def _log_prior(self, data: Observations) -> Array:
         """Return the prior on the logarithms of the lengths and the amplitudes (equation 5)."""
         decades = np.log10(_LENGTHS / (data.guesses / self._top)[:, None, :])
-        near = (1 + decades**2) ** -2.0 @ [[1.0], [_SECOND_GUESS]]
+        tails = np.where((decades < 0) & data.borne_out[..., None], _BORNE_OUT_TAIL, _TAIL)
+        near = (1 + decades**2) ** -tails @ [[1.0], [_SECOND_GUESS]]
         lengths = np.log(near) - np.log1p(_LENGTHS / _UNSEEN_LENGTH)
         if data.expected_bias is not None:
             # These tails are heavy enough for the data to overrule what other samples show.
@@ -205,7 +214,8 @@ class Posterior:
             expected = (data.expected_bias * self._top / self._unit)[..., None]
             return np.asarray(lengths - 2 * np.log1p(np.log(spreads / expected) ** 2 / 2))
         # A feature competes with the noise at its own size.
-        noise = np.minimum(_LENGTHS, 1) ** (data.noise_power[..., None] / 2)
+        growth = np.minimum(_LENGTHS, 1) ** data.noise_power[..., None]
+        noise = np.sqrt(growth + data.noise_floor[..., None] * (1 - growth))
         return np.asarray(lengths - np.log1p((_USUAL_AMPLITUDE * noise / self._amplitudes) ** 2))
 
     def _evidence(self, fit: Regression, usual: Array) -> Array:

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pcgrad._calibration.analysis import best_steps
+from pcgrad._calibration.analysis import Analysis, best_steps
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.formulas import PilotDesign
-from pcgrad._calibration.limits import StepLimits, Subspace
-from pcgrad._calibration.line import Line
+from pcgrad._calibration.limits import UNLIKE, StepLimits, Subspace
+from pcgrad._calibration.line import FAR, Line
 from pcgrad._calibration.requests import Rounds
 from pcgrad._calibration.signs import random_signs
 from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
-from pcgrad._typing import Array, Indices
+from pcgrad._typing import Array, Indices, Mask
 
-# Magnitudes of x within this factor of each other say nothing about units.
-_MAGNITUDE_NOISE = 12.0
-# In one unit the quartiles of |x| differ by about 3.5. Beyond this factor, the units are mixed.
-_MIXED_QUARTILES = 6.0
 # Of p coordinates in one unit, about p * r fall below r times the median. Small ones have a unit of
 # their own only if that is less than this share of their number.
 _BY_CHANCE = 0.1
+# Inputs that keep their signs move in proportion to their sizes. A group of them spans at most this
+# factor, which is all that it can lose if they turn out to have one unit.
+_SIGNED_SPAN = 4.0
 # A measured step is off by up to this factor, so smaller differences between scales are noise.
 _SCALE_NOISE = 2.5
 # The searches plan on this share of the pairs, which leaves most for the blocks.
@@ -48,20 +49,25 @@ def guessed_scales(limits: StepLimits, index: Indices) -> Array:
     """Return the scales that x suggests: all alike, but for glaring differences in magnitude."""
     sizes, widths = limits.guesses[0, index], limits.box.width[index]
     share = np.median(sizes / widths) * np.isfinite(widths).all()
-    if limits.x_scale is None and share > 1 / _MAGNITUDE_NOISE:
+    if limits.x_scale is None and share > 1 / UNLIKE:
         # A snug box shows the units better than x does.
         return np.asarray(share * widths)
     if _sizes_are_units(limits):
         return np.asarray(sizes)
     logs = np.log(_sizes(limits, index))
-    return np.asarray(np.exp(np.median(logs) + _discount(logs - np.median(logs), _MAGNITUDE_NOISE)))
+    return np.asarray(np.exp(np.median(logs) + _discount(logs - np.median(logs), UNLIKE)))
 
 
 def guessed_subspace(
     limits: StepLimits, index: Indices, side: Array, design: PilotDesign
 ) -> Subspace:
     """Return the subspace with those scales, unless the design gives others."""
-    scale = guessed_scales(limits, index) if design.delta1 is None else design.delta1[index]
+    if design.delta1 is not None:
+        return Subspace.fitted(limits, index, design.delta1[index], side)
+    # Inputs that move in proportion to their sizes all reach zero at the same step.
+    scale = np.where(
+        limits.keeps_sign[index], limits.guesses[0, index], guessed_scales(limits, index)
+    )
     return Subspace.fitted(limits, index, scale, side)
 
 
@@ -110,6 +116,10 @@ class ScaleSearch:
         self.calibrator = found = Calibrator(lines, self._pairs, design, planned)
         allowance = min(int(_FIRST_SHARE * self._pairs / len(lines)), _MOST_PAIRS)
         yield from found.search(allowance)
+        if ahead := (yield from found.look_ahead(lines)):
+            lines = [ahead.get(line, line) for line in lines]
+            found.lines = [*lines]
+            yield from found.search(min(allowance, USUAL_PAIRS))
         # One fluke among hundreds of coordinates would swamp the errors of all the others.
         trend, offsets = self._measure()
         allowance = min(allowance, USUAL_PAIRS)
@@ -123,11 +133,19 @@ class ScaleSearch:
         yield from found.search(allowance)
         again = self._measure()[1]
         bent = np.any(found.analyses.table(lambda a: a.smoothness.bent, False), axis=0)
-        quiet = np.all(found.analyses.table(lambda a: a.smoothness.last > 0, True), axis=0)
+        quiet = np.all(
+            found.analyses.table(lambda a: (a.smoothness.last > 0) & ~a.smoothness.leapt, True),
+            axis=0,
+        )
         for k in odd:
             finished = bent[k] if offsets[k] > 0 else quiet[k]
             if abs(again[k]) > abs(offsets[k]) or not finished:
                 found.lines[k] = lines[k]
+
+    @property
+    def has_looked_ahead(self) -> bool:
+        """Whether some group is merely near zero, so that central steps to suit it would cross."""
+        return any(own.subspace.order != self._guessed.order for own in self.calibrator.lines)
 
     def result(self) -> tuple[Subspace, Array, Array]:
         """Return the subspace in which a step of 1 suits each coordinate on its own.
@@ -135,57 +153,116 @@ class ScaleSearch:
         Also returns each coordinate's widest step, and the distance of any edge of the domain.
         """
         trend, offsets = self._measure()
-        steps = np.exp(trend + _discount(offsets, _SCALE_NOISE))
-        found = np.empty((3, len(self._sizes)))
+        steps, guessed = np.exp(trend + _discount(offsets, _SCALE_NOISE)), self._guessed
+        found, released = np.empty((3, len(self._sizes))), np.empty(len(self._sizes), dtype=bool)
         for places, line, step in zip(self.groups, self.calibrator.lines, steps, strict=True):
             own = min(np.flatnonzero(line.widest), key=line.edge.__getitem__)
-            edge, most = line.edge[own], line.most[own]
+            edge, most, scale = line.edge[own], line.most[own], line.subspace.scale
             # A function usually bends on the way to an edge of its domain.
             most = most if math.isinf(edge) else min(most, line.widest[own])
             step = min(step, most, edge / BEND_OVER_STEP)
-            found[:, places] = np.outer([step, most, edge], line.subspace.scale)
-        guessed, (scale, most, edges) = self._guessed, found
-        return Subspace.fitted(guessed.limits, guessed.index, scale, guessed.side), most, edges
+            released[places] = not line.keeps_sign
+            if not line.keeps_sign and guessed.limits.keeps_sign[line.subspace.index].any():
+                # Their sizes are not their units after all.
+                alike = guessed_scales(guessed.limits, line.subspace.index)
+                scale = alike * np.median(scale / alike)
+            found[:, places] = np.outer([step, most, edge], scale)
+        scale, most, edges = found
+        subspace = Subspace.fitted(guessed.limits, guessed.index, scale, guessed.side)
+        return replace(subspace, released=released), most, edges
 
     def _measure(self) -> tuple[Array, Array]:
         """Return the log of the step that the others suggest for each group, and its offset."""
-        found, typical = self.calibrator, self.calibrator.typical
-        table = typical.table
+        found, sights = self.calibrator, self._sights()
         units = np.log([np.median(line.subspace.scale) for line in found.lines])
-        steps = best_steps(typical.forecast(found.left / len(self._sizes)))[0]
-        shows = table(lambda a: (a.smoothness.signal * a.smoothness.fitted).max(axis=1), 0) > CLEAR
-        # The output that needs the narrowest step decides, among those that noise limits.
-        rank = 2 * np.isfinite(steps) + shows + 2 * typical.imprecise
-        deciding = np.where(rank == rank.max(axis=0), steps, np.inf).argmin(axis=0)[None]
-        stops = table(lambda a: a.smoothness.bent | np.isfinite(a.lone_break), False)
-        step, visible, stopped = (
-            np.take_along_axis(a, deciding, 0)[0] for a in (steps, shows, stops)
-        )
-        logs = units + np.log(step)
         sizes = np.log([np.median(self._sizes[places]) for places in self.groups])
-        votes = np.array([len(places) for places in self.groups]) * (visible | ~visible.any())
-        voters = np.repeat(np.arange(len(logs)), votes)
-        trend = _trend(logs, sizes, voters)
-        # A search that met no bend or wall found only a lower limit.
-        return trend - units, (logs - trend) * (visible & (stopped | (logs > trend)))
+        logs, stopped = units + np.log(sights.step), sights.stopped
+        held = np.array([line.keeps_sign for line in found.lines]) & bool(
+            found.centre.sizes_are_units
+        )
+        # A line that ends far from its guesses, as a date's does, says little of the others.
+        smooth, far = units + np.log(sights.smooth), math.log(FAR)
+        usual = (smooth < np.maximum(sizes, 0) + far) & ((smooth > sizes - far) | ~held)
+        ranks = stopped & usual, sights.grows & usual, held & usual, stopped, sights.grows
+        lenders = next((own for own in ranks if own.any()), np.ones_like(usual))
+        voters = np.repeat(np.arange(len(logs)), [len(own) for own in self.groups] * lenders)
+        shapes = [sizes, 0 * sizes]
+        if found.centre.sizes_are_units:
+            shapes = [sizes]
+        elif np.median((logs - sizes)[voters]) > 0:
+            # The lenders have outgrown their sizes, so the second guess of 1 is the better one.
+            shapes = [np.maximum(sizes, 0)] + [0 * sizes] * (
+                not found.centre.limits.has_mixed_units
+            )
+        trend = _trend(logs, shapes, voters)
+        trend = np.where(
+            stopped, trend, np.maximum(trend, np.minimum(logs, sizes) - math.log(UNLIKE))
+        )
+        # A straight line could go any distance alone, but a product of such lines cannot. So none
+        # goes beyond the trend further than to move the function as much as the lenders do.
+        level = logs - np.maximum(sights.change - np.median(sights.change[voters]), 0)
+        wider = np.maximum(level - trend, 0) * (stopped | (sights.grows & ~held))
+        return trend - units, wider + np.minimum(logs - trend, 0) * stopped
+
+    def _sights(self) -> _Sights:
+        """Return what each group's search has shown of the output that needs the narrowest step."""
+        found, typical = self.calibrator, self.calibrator.typical
+        steps = best_steps(typical.forecast(found.left / len(self._sizes)))[0]
+        table = np.moveaxis(typical.table(_seen), -1, 0)
+        # Outputs that noise limits come first, and then those that show a change.
+        rank = 2 * np.isfinite(steps) + (table[0] > 0) + 2 * typical.imprecise
+        deciding = np.where(rank == rank.max(axis=0), steps, np.inf).argmin(axis=0)
+        own = deciding, np.arange(len(deciding))
+        visible, stops, grows, smooth, rate = (column[own] for column in table)
+        change = np.log(np.maximum(rate * steps[own], np.finfo(float).tiny))
+        return _Sights(steps[own], visible * stops > 0, grows > 0, smooth, change)
+
+
+class _Sights(NamedTuple):
+    """What the searches have shown, by group."""
+
+    step: Array
+    # Whether a visible change has met a bend or a wall, and whether it grew with the step.
+    stopped: Mask
+    grows: Mask
+    # The widest step before any bend.
+    smooth: Array
+    # The log of the change at `step`, over a pair's noise.
+    change: Array
+
+
+def _seen(analysis: Analysis) -> Array:
+    """Return each row's columns for `_Sights`, after whether it shows any change."""
+    data, seen = analysis.data, analysis.smoothness
+    change = np.maximum(np.abs(data.odd), np.abs(data.even))
+    # Noise may grow with the function, which would hide how far that has moved.
+    noise = seen.noise[:, :1] if data.centre.noisy else seen.at_last(seen.noise)
+    return np.column_stack(
+        [
+            ((seen.signal > CLEAR) & seen.fitted).any(axis=1),
+            seen.bent | np.isfinite(analysis.lone_break),
+            (seen.growing & seen.fitted).any(axis=1),
+            seen.max_smooth_step,
+            seen.at_last(change / data.steps) / noise,
+        ]
+    )
 
 
 def pooled_logs(logs: Array, sizes: Array) -> Array:
     """Return the `logs` of measured steps, without the differences that chance explains."""
-    trend = _trend(logs, sizes, np.arange(len(logs)))
+    trend = _trend(logs, [sizes, 0 * sizes], np.arange(len(logs)))
     return trend + _discount(logs - trend, _SCALE_NOISE)
 
 
-def _trend(logs: Array, sizes: Array, voters: Indices) -> Array:
-    """Return logs that go with those of the `sizes`, or else are all alike: what fits better."""
-    trends: list[Array] = [own + np.median((logs - own)[voters]) for own in (sizes, 0 * sizes)]
+def _trend(logs: Array, shapes: list[Array], voters: Indices) -> Array:
+    """Return that one of the `shapes` which fits the voters' `logs` best, shifted onto them."""
+    trends: list[Array] = [own + np.median((logs - own)[voters]) for own in shapes]
     return min(trends, key=lambda trend: float(np.abs(logs - trend)[voters].sum()))
 
 
 def _sizes_are_units(limits: StepLimits) -> bool:
     """Return whether the user gave the sizes, or they spread too widely to be in one unit."""
-    low, high = np.quantile(np.log(limits.guesses[0, limits.free]), [0.25, 0.75])
-    return limits.x_scale is not None or bool(high - low > math.log(_MIXED_QUARTILES))
+    return limits.x_scale is not None or limits.has_mixed_units
 
 
 def _sizes(limits: StepLimits, index: Indices) -> Array:
@@ -195,7 +272,9 @@ def _sizes(limits: StepLimits, index: Indices) -> Array:
         return np.asarray(size)
     ratio = size / np.median(size)
     as_small = np.searchsorted(np.sort(ratio), ratio, side="right")
-    by_chance = (ratio < 1) & (len(size) * ratio > _BY_CHANCE * as_small)
+    by_chance = (
+        (ratio < 1) & (len(size) * ratio > _BY_CHANCE * as_small) & ~limits.keeps_sign[index]
+    )
     return np.asarray(np.where(by_chance, np.median(size), size))
 
 
@@ -210,7 +289,7 @@ def group_by_size(limits: StepLimits, index: Indices, count: int) -> list[Indice
     while len(cuts) <= max(count, 2):
         spans = logs[np.array(cuts[1:]) - 1] - logs[cuts[:-1]]
         widest = int(np.argmax(spans))
-        if spans[widest] <= math.log(_MAGNITUDE_NOISE):
+        if spans[widest] <= math.log(_SIGNED_SPAN if limits.keeps_sign[index].any() else UNLIKE):
             break
         cuts.insert(widest + 1, int(np.searchsorted(logs, logs[cuts[widest]] + spans[widest] / 2)))
     return sorted((np.sort(places) for places in np.split(order, cuts[1:-1])), key=min)

@@ -15,6 +15,7 @@ import numpy as np
 from pcgrad._calibration.analysis import Analyses, Analysis
 from pcgrad._calibration.differences import WELL_SAMPLED
 from pcgrad._calibration.line import Line
+from pcgrad._calibration.reach import shows_unit
 from pcgrad._calibration.requests import Request
 from pcgrad._calibration.smoothness import CLEARING_PAIRS
 from pcgrad._typing import Array
@@ -124,10 +125,11 @@ class Search:
         if seen.bent[row] or (top >= span / 2 and over):
             return []
         scales = (likely, second) if signal > _SHOWS_CHANGE else (likely,)
-        if any(scale / _RATIO**2.5 < top < scale * _RATIO for scale in scales):
-            step = top * _RATIO
-        else:
-            step = max(2 * _RATIO * top, _FIRST * span / _RATIO)
+        near = any(scale / _RATIO**2.5 < top < scale * _RATIO for scale in scales)
+        step = top * _RATIO * (1 if near else 2)
+        # Once the likely scale has shown no unit, nothing lies between it and the other.
+        if not near or (top > likely / 2 and not shows_unit(analysis, row)):
+            step = max(step, _FIRST * span / _RATIO)
         return self._wishes([min(step, math.sqrt(top * data.edge[row, 0]))])
 
     def _fill(self, analysis: Analysis, row: int) -> list[Wish]:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcgrad._calibration.differences import Differences
+from pcgrad._calibration.limits import UNLIKE
 from pcgrad._calibration.line import FAR
 from pcgrad._calibration.noise import Scatter
 from pcgrad._typing import Array, Indices, Mask
@@ -90,6 +91,13 @@ class Smoothness:
         return self._change / self.noise
 
     @cached_property
+    def growing(self) -> Mask:
+        """The steps whose change is clear, and has grown with the step as a slope's does."""
+        change = np.maximum(self.odd.magnitude, self.even.magnitude)
+        grown = change > np.sqrt(self._ratio) * self._below(change)
+        return np.asarray(grown & (self.signal > CLEAR) & self._data.sampled)
+
+    @cached_property
     def quiet(self) -> Mask:
         """The steps before any bend whose noise explains their departure and all narrower ones."""
         odd, even, noise = self.odd, self.even, self.noise
@@ -116,6 +124,13 @@ class Smoothness:
     def bent(self) -> Mask:
         """The rows that have met a bend."""
         return np.asarray(self._bends.any(axis=1))
+
+    @cached_property
+    def leapt(self) -> Mask:
+        """The rows that show added scatter but no slope, as a wave does from far away."""
+        return np.asarray(
+            (self._may_be_wave | self._louder).any(axis=1) & ~self.growing.any(axis=1)
+        )
 
     @cached_property
     def max_smooth_step(self) -> Array:
@@ -191,21 +206,29 @@ class Smoothness:
         rough = self._events & (data.centre.noisy | (steps > _EXPECTED * likely))
         rough &= ~self._scatter.tied | (steps > _HORIZON * likely)
         early = self._below((steps < _SURPRISING * likely) & self._is_clear(self._change))
-        grown = data.centre.noisy & (self._scatter.pooled**2 > _GROWN**2 * data.centre_variance)
-        return np.asarray(_from_first(rough) | (grown & (_from_first(early) | (steps > likely))))
+        grown = self._louder & (_from_first(early) | (steps > likely))
+        return np.asarray(_from_first(rough) | grown)
+
+    @cached_property
+    def _louder(self) -> Mask:
+        """Where independent calls scatter more than they do at the centre."""
+        grown = self._scatter.pooled**2 > _GROWN**2 * self._data.centre_variance
+        return np.asarray(grown & self._data.centre.noisy)
 
     @cached_property
     def _horizon(self) -> Array:
         """The widest step that counts, with shape (rows, 1)."""
         data, likely, second = self._data, self._likely, self._data.guesses[:, 1:]
-        plausible = np.where(second < FAR * likely, np.maximum(likely, second), likely)
+        grows = self.growing.any(axis=1, keepdims=True)
+        trusted = (second < UNLIKE * likely) | grows
+        plausible = np.where(trusted, np.maximum(likely, second), likely)
         horizon = _HORIZON * plausible
         near = data.sampled & (data.steps <= horizon)
         pairs = (data.counts * (near & (data.steps > plausible / _HORIZON**2))).sum(axis=1)
         strong = (near & (self.signal > 2 * CLEAR)).any(axis=1)
         shown = np.where(self.signal > CLEAR, data.steps, np.inf).min(axis=1)
         cleared = strong | (pairs >= CLEARING_PAIRS) | (shown > FAR * plausible[:, 0])
-        return np.where((cleared & np.isfinite(shown))[:, None], np.inf, horizon)
+        return np.where(cleared[:, None] & grows, np.inf, horizon)
 
     @cached_property
     def _near(self) -> Mask:

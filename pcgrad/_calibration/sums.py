@@ -56,11 +56,14 @@ class Centre:
         Those of the half-differences between two calls at one point, here or elsewhere.
     roughness : ndarray
         The variance that roughness is known to give a half-difference along any new line.
+    sizes_are_units : bool or None
+        Whether the function changes on the scale of its inputs' sizes; None until a line shows it.
     """
 
     def __init__(self, limits: StepLimits) -> None:
         self.limits, self.even = limits, Moments()
         self.failed, self.odd_count, self.odd_squares, self.roughness = np.zeros((4, 1))
+        self.sizes_are_units: bool | None = None
 
     @property
     def outputs(self) -> int:

@@ -41,6 +41,9 @@ _ROUNDINGS = 100.0
 _TAYLOR_POWER = 5
 # That of roughness grows with a power below this one: 1 across kinks, and 1/2 across jumps.
 _LEVEL_POWER = 1.5
+# A function that bends over a plausible scale is exact up to about this share of it. A smooth piece
+# that ends sooner may be a ripple on a trend.
+_RIPPLE = 0.003
 # The relative error of rounding to float64.
 EPS = 2.0**-53
 # The error of a value that is exactly zero. Values below 1e-120 are refused, and its square must
@@ -60,6 +63,8 @@ class Windows:
     """The fits of the first part, whose leading coefficient is the slope, and of any second."""
 
     steps: Array
+    # The least distance over which the function may be expected to bend.
+    scale: float
     slope: Array
     curvature: Array
     error: Array
@@ -125,7 +130,12 @@ class Piece(NamedTuple):
 
 
 def fit_windows(
-    steps: Array, parts: Sequence[Part], sizes: Array, rounding: Array, is_deepest: bool
+    steps: Array,
+    parts: Sequence[Part],
+    sizes: Array,
+    rounding: Array,
+    scale: float,
+    is_deepest: bool,
 ) -> Windows:
     """Fit every window of the rungs at the ascending `steps`.
 
@@ -158,6 +168,7 @@ def fit_windows(
     longer = _fit(steps, values, (*powers, 2 * powers[-1] - powers[-2]))[0][0]
     return Windows(
         steps,
+        scale,
         slope,
         curvature,
         errors[0],
@@ -198,7 +209,9 @@ def find_piece(found: Windows, start: Indices) -> Piece:
     across = (scatter * (index < stop + WINDOW)).max(axis=0)
     smooth = quiet | (np.where(flat, SAME_LEVEL, _SUDDEN) * found.loose_scatter < across)
     trend = found.is_clear & found.is_level
-    doubted = broken | ~exact | ((beyond & trend & ~smooth).sum(axis=0) > 1)
+    # A bend that was seen coming, at a plausible scale, is the function's own however it goes on.
+    bent = (inside > _SUDDEN * at(best, scatter)) & (end > _RIPPLE * found.scale)
+    doubted = broken | ~exact | (~bent & ((beyond & trend & ~smooth).sum(axis=0) > 1))
     # Features count up to the function's own scale, and end where all wider windows are smooth.
     counted = (index <= (index * found.is_clear).max(axis=0)) | ~trend.any(axis=0)
     last = np.maximum((index * (counted & ~smooth & (found.is_level | ~flat))).max(axis=0), stop)

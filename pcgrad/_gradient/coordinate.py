@@ -31,6 +31,8 @@ _WINDOW_DOF = WINDOW - 2
 # A trend's interval holds the local slope too, if that is within this share of it. Further off, it
 # is an artefact, such as the tread of a staircase.
 _LOCAL_SHARE = 0.5
+# Flat steps are no luck once random jumps would have struck them this many times.
+_JUMPS_DUE = 10.0
 # The least quantile of a 95% interval, by which a bias of one error widens it.
 _QUANTILE = 1.96
 
@@ -89,9 +91,11 @@ class Directional:
         )
 
     def findings(self) -> Findings:
-        constant, rough = self.table(remarkable, lambda _: (0, np.inf))
+        constant, rough, tread = self.table(remarkable, lambda _: (0, np.inf, np.inf))
         edges = np.transpose([line.edge for line in self.lines])
-        return Findings(self.index, np.where(np.isnan(rough), np.nan, edges), constant, rough)
+        return Findings(
+            self.index, np.where(np.isnan(rough), np.nan, edges), constant, rough, tread
+        )
 
     def table(
         self, analysed: Callable[[Analysis], Any], settled: Callable[[Reading], Sequence[Any]]
@@ -122,7 +126,7 @@ def _search(calibrator: Calibrator, allowance: int | None, to_bend: bool) -> Rou
 
 
 def remarkable(analysis: Analysis) -> Array:
-    """Return whether each row is constant, and the step from which it is rough, or inf."""
+    """Return the columns `constant`, `rough` and `tread` of each row's `Findings`."""
     data, seen, centre = analysis.data, analysis.smoothness, analysis.lines[0].centre
     # Roughness that no ladder has found counts if calls have repeated, without any draws.
     checked = centre.repeated > 0 and not centre.limits.account.drew
@@ -130,7 +134,22 @@ def remarkable(analysis: Analysis) -> Array:
     rough = ((analysis.rough & checked) | np.isfinite(floors)) & (not data.centre.random)
     breaks = np.min([seen.first_break, analysis.noise.top[:, 0], floors], axis=0)
     constant = ~seen.signal.any(axis=1) & (not data.centre.random)
-    return np.column_stack([constant, np.where(rough, breaks, np.inf)])
+    return np.column_stack([constant, np.where(rough, breaks, np.inf), _treads(analysis)])
+
+
+def _treads(analysis: Analysis) -> Array:
+    """Return how far each row is exactly flat, if its estimate misses the slope beyond; or inf."""
+    data = analysis.data
+    flat = data.sampled & (data.odd == 0) & (data.odd_scatter == 0) & data.centre.coupled
+    if not flat.any():
+        return np.full(len(flat), np.inf)
+    # Paths that jump at random scatter by more than their mean, until most pairs meet a jump.
+    steady = (data.counts > 2) & (data.odd**2 > data.odd_scatter)
+    first = np.arange(len(flat)), steady.argmax(axis=1)
+    step, slope = data.steps[first], np.abs(data.odd / data.steps * steady)[first]
+    missed = np.abs(analysis.slopes().value[:, 0]) < _LOCAL_SHARE * slope
+    shown = (data.counts * data.steps * flat).sum(axis=1) > _JUMPS_DUE * step
+    return np.where(missed & shown, (data.steps * flat).max(axis=1), np.inf)
 
 
 class Coordinatewise(Directional):
@@ -147,6 +166,7 @@ class Coordinatewise(Directional):
         """Search, and where a bound or an edge stops central steps, try one side too."""
         found, axes = self.calibrator, self.lines
         yield from _search(found, allowance, to_bend)
+        yield from self._leave_zero(allowance, to_bend)
         opened = {row: other for row, axis in enumerate(axes) if (other := _opened(axis))}
         if not opened or found.design.delta1 is not None:
             return
@@ -163,6 +183,19 @@ class Coordinatewise(Directional):
             worst = np.finfo(float).max
             axes[row] = (axes[row], other)[np.log(np.fmin(variances, worst)).sum(axis=1).argmin()]
         found.lines = [axis for axis in axes if axis.is_open]
+
+    def _leave_zero(self, allowance: int | None, to_bend: bool) -> Rounds:
+        """Give one-sided steps to the inputs that turn out to be merely near zero."""
+        found, axes = self.calibrator, self.lines
+        if not (ahead := (yield from found.look_ahead(axes))):
+            return
+        if not found.centre.has_noise:
+            # A ladder needs a line without samples.
+            ahead = {axis: axis.away_from_zero() for axis in ahead}
+        axes[:] = [ahead.get(axis, axis) for axis in axes]
+        others = found.along([*ahead.values()])
+        yield from _search(others, allowance or max(found.left // len(axes) // 2, 1), to_bend)
+        found.left, found.lines = others.left, [axis for axis in axes if axis.is_open]
 
     def findings(self) -> Findings:
         found = super().findings()
@@ -207,7 +240,7 @@ def _quotients(analysis: Analysis) -> list[Quotients]:
 def _opened(line: Line) -> Line | None:
     """Return the one-sided counterpart of a central axis whose climb was cut short."""
     limits, (coordinate,) = line.subspace.limits, line.subspace.index
-    if line.subspace.order == 1:
+    if line.subspace.order == 1 or line.is_held:
         return None
     alive = line.centre.odd_count > 0
     cramped = np.where(line.settled, line.reading.cramped > 0, line.is_cut_short)

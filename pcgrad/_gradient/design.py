@@ -44,6 +44,8 @@ class Findings(NamedTuple):
     constant: Array
     # The step of the first jump or kink, where the function is deterministic and rough, or inf.
     rough: Array
+    # The step up to which coupled calls are exactly equal, where wider ones show a slope, or inf.
+    tread: Array
 
 
 class Quotients(NamedTuple):

@@ -237,7 +237,8 @@ class PCGradientEstimator(DerivativeEstimator):
         A bound overrides it where it leaves no room.
     bounds : sequence of (low, high), scipy.optimize.Bounds or None
         Where `func` may be called. One pair serves all coordinates; None in a pair is no limit.
-        Equal bounds fix a coordinate, whose derivative is then NaN.
+        Equal bounds fix a coordinate, whose derivative is then NaN. Without a bound, a coordinate
+        keeps its sign unless the calls suggest that zero is no edge.
     x_scale : float, array_like of shape (p,) or None
         About the distance over which the function bends in each coordinate. It saves the scale
         search some calls, which start from ``abs(x)`` and 1 otherwise.

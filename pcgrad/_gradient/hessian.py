@@ -168,8 +168,6 @@ class Arm(NamedTuple):
     most: float
     # 0 for both ways, else +1 or -1.
     side: float
-    # The share of the length at which the function may bend unseen, or 1.
-    doubt: float = 1.0
 
     @classmethod
     def along(cls, axis: Line, length: float, wall: float, bent: bool) -> Arm:
@@ -180,9 +178,7 @@ class Arm(NamedTuple):
         # A small x may be the unit, and steps far beyond it would leap over the bend unseen.
         if cramped and min(other.most, wall, *axis.guesses) > _ROOMIER * axis.most[0]:
             return cls(axis, max(length, min(axis.guesses)), min(other.most, wall), other.side[0])
-        side = axis.subspace.side[0]
-        doubt = min(min(axis.guesses) / length, 1.0) if side and not bent else 1.0
-        return cls(axis, length, min(axis.most[0], wall), side, doubt)
+        return cls(axis, length, min(axis.most[0], wall), axis.subspace.side[0])
 
 
 @dataclass(frozen=True)
@@ -265,9 +261,8 @@ class Entry(Line):
             np.max([arm.axis.roughness for arm in arms], axis=0),
         )
         self.floor = np.max([arm.axis.floor / arm.length for arm in arms], axis=0) ** 2
-        self.guesses = 1.0, min(arm.doubt for arm in arms) ** 2
         self.offset = max(arm.axis.offset / arm.length for arm in arms)
-        axis, self._length, _, side, _ = arms[0]
+        axis, self._length, _, side = arms[0]
         shared = len(arms) == 1 and side == axis.subspace.side[0] and not axis.settled[0]
         self._axis = axis if shared else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,6 +53,8 @@ class PaperEstimate:
     adapts = False
 
     def __init__(self, subspace: Subspace, pairs: int, design: PilotDesign) -> None:
+        # The paper's steps follow its formulas, whatever the sign of x.
+        subspace = replace(subspace, released=True)
         self.subspace, self.design, self.index = subspace, design, subspace.index
         self._pairs = self.left = pairs
         self._least, self._most = subspace.least, subspace.most
@@ -125,7 +128,8 @@ class PaperEstimate:
         lows, highs = np.array([sample.range for sample in samples]).swapaxes(0, 1)
         constant = np.fmin.reduce(lows) == np.fmax.reduce(highs)
         scale = self.subspace.scale * np.ones_like(constant)
-        return Findings(self.index, self._edge * scale, constant + 0 * scale, self._rough * scale)
+        edge, rough = self._edge * scale, self._rough * scale
+        return Findings(self.index, edge, constant + 0 * scale, rough, np.inf * scale)
 
     def quotients(self, coordinate: int, output: int) -> Quotients:
         column, samples = int(np.searchsorted(self.index, coordinate)), self._pilot[::-1]

@@ -202,14 +202,25 @@ def _better_design(joint: Simultaneous, rng: np.random.Generator) -> Asking[Desi
         axes(joint.centre, joint.index, joint.design),
     )
     # Without noise there is nothing to average, and separate pairs are the more exact.
-    first = Calibrator(lines[:1], joint.left, joint.design, joint.left // dim)
+    # A small input would have to cross zero for that, before the others can advise against it.
+    tried = max(lines, key=lambda line: min(line.guesses))
+    first = Calibrator([tried], joint.left, joint.design, joint.left // dim)
     yield from climb(first, pairs=first.planned)
     if not first.lines:
         return Coordinatewise(first.along(lines))
-    joint.left, centre.roughness = first.left, lines[0].roughness
+    joint.left, centre.roughness = first.left, tried.roughness
+    yield from joint.search_scales(rng)
+    separate = joint.searches_scales and len(joint.scales.groups) == dim
+    affordable = joint.left >= calibrator.LEAST_PAIRS * dim
+    # Only separate pairs can move one input away from zero and the others both ways.
+    if joint.searches_scales and joint.scales.has_looked_ahead and (separate or affordable):
+        lines = (
+            joint.scales.calibrator.lines if separate else axes(centre, joint.index, joint.design)
+        )
+        return Coordinatewise(Calibrator(lines, joint.left, joint.design))
     yield from joint.search(rng)
     exact = not (centre.random.any() or joint.joint.shows(lambda a: a.rough).any())
-    if joint.searches_scales and len(joint.scales.groups) == dim:
+    if separate:
         apart = Calibrator(joint.scales.calibrator.lines, joint.left, joint.design)
         forecast = apart.typical.forecast(apart.left / dim)
         variances = np.mean(best_steps(forecast)[1] * joint.subspace.scale**2, axis=1)

@@ -19,7 +19,7 @@ def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str,
     found = {}
     for run in (run for run in runs if run.plan.designs):
         findings = zip(*(design.findings() for design in run.plan.designs), strict=True)
-        places, edge, constant, rough = map(np.hstack, findings)
+        places, edge, constant, rough, tread = map(np.hstack, findings)
         if np.isfinite(edge).any():
             subject, step, index = _least(edge, places, outputs)
             found["failures"] = (
@@ -33,6 +33,13 @@ def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str,
                 "or rounding, so its derivatives are those of its trend. For the local slope "
                 f"between its jumps and kinks, set max_step well below {step:.2g}, the step at "
                 f"which they show in coordinate {index}."
+            )
+        if np.isfinite(tread).any():
+            subject, step, index = _least(tread, places, outputs)
+            found["tread"] = (
+                f"{subject} does not change at all within {step:.2g} of the point in coordinate "
+                f"{index}, but does beyond, and its derivative is that of the flat part. If func "
+                "rounds its inputs, set min_step to some ten times their last digit."
             )
         if 1 in constant and 0 not in constant:
             found["constant"] = (

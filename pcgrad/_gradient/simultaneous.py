@@ -17,6 +17,7 @@ from pcgrad._calibration.analysis import (
     CHUNK,
     PARTS,
     ROUGH_PAIRS,
+    Analyses,
     Analysis,
     best_steps,
     leaders,
@@ -64,6 +65,10 @@ _PAIRS_EACH = LEAST_SEARCH + 2
 _MOST_DIRECTIONS = 8
 # More pairs than this would be better spent in blocks.
 _MOST_SEARCHED = 160
+# Directions that end this many times short of a plausible scale have another step to climb.
+_SHORT = 4.0
+# They get as many pairs again for that, but at most this share, which still leaves a block.
+_SPARE_SHARE = 0.125
 
 # By output, and then by ascending step.
 _Fits: TypeAlias = dict[int, dict[float, BlockFit]]
@@ -87,6 +92,7 @@ class JointSearch:
         self._dim = len(subspace.index)
         least = min(_PAIRS_EACH, pairs - LEAST_ORDER)
         self._pairs = min(max(int(_SEARCH_SHARE * pairs), least), _MOST_SEARCHED)
+        self._spare = min(self._pairs, int(_SPARE_SHARE * pairs))
         count = min(max(self._pairs // _PAIRS_EACH, 1), _MOST_DIRECTIONS)
         signs = random_signs((count, self._dim), rng)
         lines = [Line(centre, subspace, row, guess) for row in signs]
@@ -123,8 +129,24 @@ class JointSearch:
         found = self.calibrator
         yield from found.search(found.planned)
         given = found.design.delta1 is not None
+        if not given and self._is_unfinished:
+            # Blocks at a step far below the scale would lose much more than these pairs.
+            left, found.left = found.left, found.left + self._spare
+            yield from found.search(max(self._spare // len(found.lines), 1))
+            self._pairs += self._spare - max(found.left - left, 0)
+            found.left = min(found.left, left)
         if given or 2 * found.left > LEAST_PILOT_PAIRS * len(found.lines):
             yield from found.pilot()
+
+    @property
+    def _is_unfinished(self) -> bool:
+        """Whether the pairs ran out before any bend, and well short of a plausible scale."""
+        lines = self.calibrator.lines
+        ends = [min(max(own.guesses), own.most.max()) for own in lines]
+        short = any(
+            0 < _SHORT * own.widest.max() < end for own, end in zip(lines, ends, strict=True)
+        )
+        return short and not any(part.smoothness.bent.any() for part, _ in Analyses(lines).parts)
 
     def noise(self, steps: Array) -> Array:
         """Return the variance of a pair's odd part at `steps`."""
@@ -166,6 +188,8 @@ class Simultaneous:
         self.centre, self.scales = centre, ScaleSearch(self.subspace, pairs)
         self.searches_scales = len(self.scales.groups) > 1 and design.delta1 is None
         self._joint: JointSearch | None = None
+        # The step at which the scale search expects a bend, once it has run.
+        self._guess: float | None = None
         self._edge, self._most = np.full(len(index), np.inf), np.full(1, np.inf)
         self._block = order_at_least(max(len(index) + 1, _LEAST_BLOCK))
         self._blocks: dict[float, Blocks] = {}
@@ -181,21 +205,28 @@ class Simultaneous:
     def level(self) -> Moments:
         return self.centre.even
 
+    def search_scales(self, rng: np.random.Generator) -> Rounds:
+        """Find each coordinate's scale, unless that has been done or is needless."""
+        if self.searches_scales and self._guess is None:
+            yield from self.scales.run(self.centre, self.design, rng)
+            self.subspace, most, self._edge = self.scales.result()
+            self.left -= self.pairs - self.scales.calibrator.left
+            self._most = np.full(1, min(most / self.subspace.scale))
+            self._guess = BEND_OVER_STEP * min(self._most[0], 1.0)
+
     def search(self, rng: np.random.Generator) -> Rounds:
         """Find the scales and the joint step, unless that has been done."""
         if self._joint is not None:
             return
-        guess, widest = None, math.inf
-        if self.searches_scales:
-            yield from self.scales.run(self.centre, self.design, rng)
-            self.subspace, most, self._edge = self.scales.result()
-            self.left -= self.pairs - self.scales.calibrator.left
-            widest = min(most / self.subspace.scale)
-            guess = BEND_OVER_STEP * min(widest, 1.0)
-        self._joint = JointSearch(self.centre, self.subspace, self.left, self.design, guess, rng)
+        yield from self.search_scales(rng)
+        self._joint = JointSearch(
+            self.centre, self.subspace, self.left, self.design, self._guess, rng
+        )
         yield from self._joint.run()
         self.left -= self._joint.spent
-        self._most = np.minimum(widest, self._joint.step_range[1])
+        # The directions may have been released from keeping their signs.
+        self.subspace = self._joint.calibrator.lines[0].subspace
+        self._most = np.minimum(self._most, self._joint.step_range[1])
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)
@@ -296,12 +327,12 @@ class Simultaneous:
 
     def findings(self) -> Findings:
         table = self.joint.calibrator.analyses.table(lambda a: np.c_[a.data.edge, remarkable(a)])
-        edge, constant, rough = np.fmin.reduce(table, axis=1).T[..., None]
+        edge, constant, rough, tread = np.fmin.reduce(table, axis=1).T[..., None]
         for output, fits in self._fits().items():
             constant[output] *= not any(fit.quotients.any() for fit in fits.values())
         scale = self.subspace.scale
         edge = np.minimum(self._edge, edge * scale)
-        return Findings(self.index, edge, constant + 0 * scale, rough * scale)
+        return Findings(self.index, edge, constant + 0 * scale, rough * scale, tread * scale)
 
     def analyses(self) -> list[Analysis]:
         return [part for part, _ in self.joint.calibrator.analyses.parts]
@@ -378,8 +409,10 @@ class Simultaneous:
             odd_covariance=(variance * steps**2)[..., None] * np.eye(width),
             even=None,
             guesses=joint.top[rows, None].repeat(2, axis=1),
+            borne_out=np.full(noise.shape, bool(self.centre.sizes_are_units)),
             order=np.full_like(noise, self.subspace.order),
             noise=noise,
+            noise_floor=np.ones_like(noise),
             noise_power=0 * noise,
             dof=(dof * used).sum(axis=1, keepdims=True),
             expected_bias=np.maximum(joint.bias(tops)[rows], np.sqrt(excess / dim) / tops[rows]),

@@ -35,6 +35,7 @@ def test_the_gradient_and_speed_benchmarks_in_quick_mode(capsys):
     for row in (
         "| 10000 | pcgrad |",
         "15 fresh cases",
+        "| a report of three |",
         "| 10 sines |",
         "wrong",
         "bare loop",

@@ -30,7 +30,9 @@ def hessian(func, x, **params):
 
 @pytest.mark.parametrize("unit", [[1, 1], [1e-4, 1e3]])
 def test_it_is_accurate_and_covered_in_any_units(unit):
-    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 20, vectorized=True)
+    # The best step in the first coordinate is beyond zero, which these bounds allow.
+    options = {"bounds": (-1e9, None), "vectorized": True}
+    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 20, **options)
     assert_covers(result, EXACT / np.outer(unit, unit))
     assert_covers(result.gradient, SHARED / unit)
     assert np.sqrt(np.mean((result.hessian * np.outer(unit, unit) - EXACT) ** 2)) < 0.02

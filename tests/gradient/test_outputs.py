@@ -54,6 +54,9 @@ def test_one_number_in_any_wrapping_stays_a_scalar():
     ids=str,
 )
 def test_awkward_outputs_do_no_harm(params):
+    # Without bounds, the outputs with little noise would keep the inputs' signs for all.
+    params = {"bounds": (-1e9, None)} | params
+
     def func(x, rng):
         flaky = np.where(rng.random(len(x)) < 0.2, np.nan, q(x, rng))
         return 1e-6 * noisy_sines(x, rng), 1e6 * q(x, rng), 7.0, np.exp(x[:, 0]), flaky, np.nan

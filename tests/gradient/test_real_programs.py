@@ -161,7 +161,7 @@ def test_an_edge_beyond_which_only_some_calls_fail():
 
     for seed in range(3):
         with pytest.warns(RuntimeWarning, match="edge of its domain"):
-            result = estimate(population_size, [0.02, 0.002], random_state=seed)
+            result = estimate(population_size, [0.02, 0.002], bounds=(-9, None), random_state=seed)
         assert_within_error(result, [349, -1687])
 
 

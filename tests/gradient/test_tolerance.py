@@ -113,7 +113,8 @@ def test_a_tolerance_is_not_given_up_before_a_path_has_paid():
         return np.maximum(x[:, 0] * rng.lognormal(-(0.125**2) / 2, 0.125, len(x)) - 135, 0)
 
     params = {"vectorized": True, "crn": True, "rtol": 0.2, "budget": 300_000, "random_state": 0}
-    result = PCHessianEstimator(payoff, **params).fit(np.full((8, 1), 100.0)).estimate()
+    model = PCHessianEstimator(payoff, bounds=(-1e9, None), **params)
+    result = model.fit(np.full((8, 1), 100.0)).estimate()
     assert result.converged
     assert_within_error(result, norm.pdf(np.log(100 / 135) / 0.125 + 0.0625) / 12.5)
 
