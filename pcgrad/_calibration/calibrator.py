@@ -11,7 +11,13 @@ import numpy as np
 from pcgrad._calibration.analysis import ROUGH_SPREAD, Analyses, best_steps, leaders, preferring
 from pcgrad._calibration.formulas import LEAST_PILOT_PAIRS, PilotDesign
 from pcgrad._calibration.line import Line
-from pcgrad._calibration.reach import LOOK_AHEAD, changes_evenly, may_be_near_zero, review
+from pcgrad._calibration.reach import (
+    LOOK_AHEAD,
+    changes_evenly,
+    compare_notes,
+    may_be_near_zero,
+    release,
+)
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds, deal, share
 from pcgrad._calibration.search import Search, Wish, repeats
 from pcgrad._typing import Array, Indices
@@ -24,9 +30,6 @@ LEAST_PAIRS = LEAST_SEARCH + LEAST_PILOT_PAIRS
 _SEARCH_SHARE = 0.6
 # It spreads the pilot's pairs over this many steps, so that a usual search leaves half of them.
 _STEPS_PER_PILOT = 16
-# A look ahead from tiny inputs may take this share of the pairs that are left. The rest must serve
-# the estimate.
-_LOOK_SHARE = 0.5
 # delta1 over the best step for the budget. After the factor n1**beta, the default pilot's two
 # steps then bracket the best one.
 DELTA1_OVER_BEST = 2.5
@@ -146,15 +149,20 @@ class Calibrator:
             if not self.centre.odd_count.any() or (self._owed_centres and quiet):
                 yield from self.ask([])
         while True:
+            if compare_notes(self._in_focus):
+                self._analyses = {}
             if not (yield from self._grant(self._wishes(max(each, 2), allowance), caps)):
-                if not review(self._in_focus):
+                if not release(self.lines):
                     return
                 self._analyses = {}
 
-    def look_ahead(self, lines: Sequence[Line]) -> Asking[dict[Line, Line]]:
-        """Return one-sided lines for those `lines` whose input turns out to be merely near zero."""
+    def look_ahead(self, lines: Sequence[Line], pairs: int) -> Asking[dict[Line, Line]]:
+        """Return one-sided lines for those `lines` whose input turns out to be merely near zero.
+
+        That takes at most so many `pairs`.
+        """
         each = max(self.design.size(self.planned) // _STEPS_PER_PILOT, 2)
-        affordable = max(int(_LOOK_SHARE * self.left) // (each * len(LOOK_AHEAD)), 0)
+        affordable = max(pairs // (each * len(LOOK_AHEAD)), 0)
         tiny = [*filter(may_be_near_zero, lines)][:affordable]
         if not (ahead := {line: line.away_from_zero() for line in tiny}):
             return {}

@@ -14,7 +14,7 @@ import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.line import Line, Pairs, evenly
-from pcgrad._calibration.reach import hold_or_release, is_elastic
+from pcgrad._calibration.reach import is_elastic, release
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.windows import (
     CLEAR_TERM,
@@ -40,6 +40,8 @@ _TOP = 0.3
 _FIRST_RUNGS = 12
 # No rung is below this share of the lesser scale, where a slope has about four digits left.
 _DEEPEST = 1e-12
+# Unless it is clear there: its series is then exact at this share of that step.
+_BELOW_CLEAR = 1e-3
 # Roughness is not sampled below this share of it, which would only add flukes.
 _LEAST_FLOOR = 1e-6
 # Each further block of rungs at one end has twice the gaps of the last, up to this many rungs each.
@@ -90,7 +92,9 @@ def climb(calibrator: Calibrator, to_bend: bool = False, pairs: int | None = Non
         asked = [(ladder, requests) for ladder in growing if (requests := ladder.requests(each))]
         if growing := [ladder for ladder, _ in asked]:
             yield from calibrator.ask([r for _, requests in asked for r in requests], centres=0)
-        elif hold_or_release(lines, any(own.shows_unit for own in ladders)):
+        elif any(own.shows_unit for own in ladders):
+            centre.sizes_are_units = True
+        elif release(lines):
             growing = ladders
     # A function that seems constant may be a lull between rare events.
     varied = any(own.has_varied for own in ladders) or not all(line.is_open for line in lines)
@@ -144,7 +148,7 @@ class Ladder:
     @property
     def shows_unit(self) -> bool:
         """Whether some output changes on the scale of the input's size, over the widest rung."""
-        if not (self._values and self._line.keeps_sign):
+        if not (self._values and self._line.has_size):
             return False
         (steps, values), subspace = self._rungs(), self._line.subspace
         slopes = np.subtract(*subspace.ends(values))[-1] / (subspace.order * steps[-1])
@@ -239,6 +243,10 @@ class Ladder:
         height = min(max((self._heights(group).max() for group in groups), default=0), self._most)
         if height > RUNG * tried[-1]:
             return self._extension(tried[-1], 1, height)
+        if any(np.any(own.windows.is_clear[0] & (own.piece.best == 0)) for own in groups):
+            # A function that changes clearly down there has a scale far below the guesses.
+            floor = self._line.subspace.least**self._root
+            self._least = max(min(self._least, _BELOW_CLEAR * tried[0]), floor)
         if tried[0] > RUNG * self._least and (not groups or any(map(self._goes_down, groups))):
             return self._extension(tried[0], -1, self._least)
         for group in groups:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,15 +100,21 @@ class StepLimits:
         return bool(high - low > math.log(_MIXED_QUARTILES))
 
     @cached_property
-    def keeps_sign(self) -> Mask:
-        """The coordinates whose domain may end at zero, for all that is known before any call."""
+    def has_size(self) -> Mask:
+        """The coordinates whose size may be their unit, for all that is known before any call."""
         size, signs = np.abs(self.x), np.sign(self.x[self.free])
         fewer = min(np.sum(signs > 0), np.sum(signs < 0))
         if fewer > 1 and fewer >= _SIGNED_SHARE * len(signs) and not self.has_mixed_units:
             return np.zeros(len(size), dtype=bool)
-        bounded = np.isfinite(np.where(self.x > 0, self.box.lower, self.box.upper))
         has_room = (size >= _RESOLUTION) & (_ROOM_USED * size > self.least)
-        return np.asarray(~bounded & has_room & (self.guesses[0] <= _ROUGH_SIZE * size))
+        return np.asarray(has_room & (self.guesses[0] <= _ROUGH_SIZE * size))
+
+    @cached_property
+    def keeps_sign(self) -> Mask:
+        """Those of them whose domain may end at zero, since no bound says where it does."""
+        return np.asarray(
+            self.has_size & np.isinf(np.where(self.x > 0, self.box.lower, self.box.upper))
+        )
 
     def room(self, side: Array | float, index: Indices | slice = slice(None)) -> Array:
         """Return how far coordinates can move: up for side 1, down for -1, both ways for 0."""
@@ -195,6 +201,12 @@ class Subspace:
     def least(self) -> float:
         """The narrowest step allowed."""
         return min(float(np.max(self.limits.least[self.index] / self.scale)), self.room)
+
+    def away_from_zero(self) -> Subspace:
+        """Return its one-sided counterpart that keeps all signs, within the second guess."""
+        limits = self.limits
+        most = np.minimum(limits.most, np.maximum(_ROOM_USED * limits.guesses[1], limits.least))
+        return replace(self, limits=replace(limits, max_step=most), side=np.sign(self._own[0]))
 
     def in_steps(self, lengths: Array) -> float:
         """Return the typical one of `lengths`, given for all coordinates, as a step."""

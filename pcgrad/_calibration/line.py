@@ -158,6 +158,11 @@ class Line:
         return np.asarray((self.widest == 0) | (GRID_RATIO**2 * self.widest > self.most))
 
     @property
+    def has_size(self) -> bool:
+        """Whether the size of an input that it moves may be that input's unit."""
+        return bool(self.subspace.limits.has_size[self.subspace.index].any())
+
+    @property
     def keeps_sign(self) -> bool:
         """Whether its steps stop short of zero."""
         return math.isfinite(self.subspace.to_zero)
@@ -174,8 +179,7 @@ class Line:
 
     def away_from_zero(self) -> Line:
         """Return a new line, whose one-sided steps keep the signs of x however wide they are."""
-        own = self.subspace
-        return Line(self.centre, replace(own, side=np.sign(own.limits.x[own.index])), self.signs)
+        return Line(self.centre, self.subspace.away_from_zero(), self.signs)
 
     def allowed(self, step: float, output: int = 0) -> float:
         """Return the nearest step that is allowed."""

@@ -25,9 +25,9 @@ _ELASTIC_FAR_FROM_ONE = 0.25
 _STRONG = 40.0
 # A line has outgrown its size if its change still grows at this multiple of it.
 _OUTGROWN = 4.0
-# An input is tiny if zero holds its steps this many times below the second guess. Were that the
-# true scale, the squared error would be some hundred times what it could be.
-_TINY = 30.0
+# An input is tiny if zero holds its steps this many times below those of the second guess. Were
+# that the true scale, the squared error would be some hundred times what it could be.
+_TINY = 25.0
 # A tiny input is moved away from zero by these shares of the second guess.
 LOOK_AHEAD = (0.125, 0.5)
 # Between those, a slope's change grows fourfold. Beyond this factor it is an explosion.
@@ -45,42 +45,37 @@ def is_elastic(line: Line, slopes: Array) -> Mask:
 def shows_unit(analysis: Analysis, row: int) -> bool:
     """Return whether a row changes, or bends, on the scale of its input's size."""
     data, seen, line = analysis.data, analysis.smoothness, analysis.lines[row]
-    widest, size = int(data.sampled[row].sum()) - 1, line.guesses[0]
-    step, signal = data.steps[row, widest], seen.signal[row, widest]
-    if step > size or FAR * seen.max_smooth_step[row] < size:
+    size = line.guesses[0]
+    widest = int(np.sum(data.sampled[row] & (data.steps[row] <= size))) - 1
+    if widest < 0 or FAR * seen.max_smooth_step[row] < size:
         return False
+    step, signal = data.steps[row, widest], seen.signal[row, widest]
     elastic = (
         signal > CLEAR and is_elastic(line, data.odd[row, widest] / step)[analysis.outputs[row]]
     )
     if not _is_near_one(line):
-        return bool(elastic or seen.bent[row])
+        return bool(elastic or (seen.bent[row] and seen.max_smooth_step[row] < size))
     # Under common random numbers, wider steps gain little at any noise.
     strong = data.centre.coupled or signal > _STRONG * np.sqrt(data.counts[row, widest])
     return bool(elastic and strong)
 
 
-def review(found: Analyses) -> bool:
-    """Let noisy lines share what they have shown; return whether that changes their reach."""
-    centre = found.lines[0].centre
-    if centre.sizes_are_units:
+def compare_notes(found: Analyses) -> bool:
+    """Note at the centre what noisy lines have shown of the units; return whether that is news."""
+    centre, parts = found.lines[0].centre, [part for part, _ in found.parts]
+    if before := centre.sizes_are_units:
         return False
-    rows = [(part, row) for part, _ in found.parts for row in range(len(part.lines))]
-    shown = any(part.lines[row].keeps_sign and shows_unit(part, row) for part, row in rows)
-    changed = hold_or_release(found.lines, shown)
-    if centre.sizes_are_units is None and any(_has_outgrown(part) for part, _ in found.parts):
-        centre.sizes_are_units, changed = False, True
-    return changed
-
-
-def hold_or_release(lines: Sequence[Line], shown: bool) -> bool:
-    """Let the `lines` cross zero if it holds one back, unless a size has been `shown` to be a unit.
-
-    Return whether they were released.
-    """
-    centre = lines[0].centre
-    if shown:
+    rows = ((part, k) for part in parts for k, line in enumerate(part.lines) if line.has_size)
+    if any(shows_unit(*row) for row in rows):
         centre.sizes_are_units = True
-    if centre.sizes_are_units or not any(line.is_held for line in lines):
+    elif any(map(_has_outgrown, parts)):
+        centre.sizes_are_units = False
+    return centre.sizes_are_units is not before
+
+
+def release(lines: Sequence[Line]) -> bool:
+    """Let all `lines` cross zero if it holds one back for no reason; return whether it did."""
+    if lines[0].centre.sizes_are_units or not any(line.is_held for line in lines):
         return False
     for line in lines:
         line.release()
@@ -89,7 +84,11 @@ def hold_or_release(lines: Sequence[Line], shown: bool) -> bool:
 
 def may_be_near_zero(line: Line) -> bool:
     """Return whether a line is held to a tiny size that its own calls do not bear out."""
-    if not (line.centre.sizes_are_units and _TINY * line.subspace.to_zero < line.guesses[1]):
+    own = line.subspace
+    # A one-sided scheme that leads towards zero is the user's word that the other side is closed.
+    if not (line.centre.sizes_are_units and line.keeps_sign and own.limits.scheme == "central"):
+        return False
+    if _TINY * own.to_zero > own.away_from_zero().most:
         return False
     if line.settled.any():
         return bool(

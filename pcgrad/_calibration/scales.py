@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pcgrad._calibration.analysis import Analysis, best_steps
-from pcgrad._calibration.calibrator import Calibrator
+from pcgrad._calibration.calibrator import LEAST_PAIRS, Calibrator
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import UNLIKE, StepLimits, Subspace
 from pcgrad._calibration.line import FAR, Line
-from pcgrad._calibration.requests import Rounds
+from pcgrad._calibration.requests import Asking, Rounds
 from pcgrad._calibration.signs import random_signs
 from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
@@ -106,8 +106,13 @@ class ScaleSearch:
                 guessed.limits, guessed.index, round(planned / _LEAST_PAIRS)
             )
 
-    def run(self, centre: Centre, design: PilotDesign, rng: np.random.Generator) -> Rounds:
-        """Search, and then search again from the others' scale wherever the result is odd."""
+    def run(
+        self, centre: Centre, design: PilotDesign, rng: np.random.Generator, may_part: bool
+    ) -> Asking[bool]:
+        """Search; return whether the coordinates can all move together.
+
+        They cannot if one needs one-sided steps, and `may_part` says that each can have its own.
+        """
         limits, index, side = self._guessed.limits, self._guessed.index, self._guessed.side
         lines = [
             line_along(centre, limits, index[own], side[own], design, rng) for own in self.groups
@@ -116,20 +121,36 @@ class ScaleSearch:
         self.calibrator = found = Calibrator(lines, self._pairs, design, planned)
         allowance = min(int(_FIRST_SHARE * self._pairs / len(lines)), _MOST_PAIRS)
         yield from found.search(allowance)
-        if ahead := (yield from found.look_ahead(lines)):
-            lines = [ahead.get(line, line) for line in lines]
-            found.lines = [*lines]
-            yield from found.search(min(allowance, USUAL_PAIRS))
+        # Half of the spare pairs are kept for the search that may follow.
+        ahead = yield from found.look_ahead(lines, self._spare // 2)
+        affordable = len(lines) == len(index) or found.left >= LEAST_PAIRS * len(index)
+        if may_part and affordable and (ahead or not all(line.widest.any() for line in lines)):
+            found.lines = [ahead.get(line, line) for line in lines]
+            return False
+        for line in ahead:
+            line.release()
+        if ahead and (each := min(self._spare // len(ahead), USUAL_PAIRS)):
+            yield from found.search(each)
+        yield from self._search_again(min(allowance, USUAL_PAIRS))
+        return True
+
+    @property
+    def _spare(self) -> int:
+        """The pairs that the searches may still take."""
+        return max(int(self.calibrator.left - (1 - _MOST_SHARE) * self._pairs), 0)
+
+    def _search_again(self, allowance: int) -> Rounds:
+        """Search from the others' scale wherever the result is odd."""
+        found, lines = self.calibrator, [*self.calibrator.lines]
         # One fluke among hundreds of coordinates would swamp the errors of all the others.
         trend, offsets = self._measure()
-        allowance = min(allowance, USUAL_PAIRS)
-        affordable = max(int(found.left - (1 - _MOST_SHARE) * self._pairs), 0) // allowance
+        affordable = self._spare // allowance
         odd = [k for k in np.argsort(-np.abs(offsets)) if abs(offsets[k]) > math.log(_SCALE_NOISE)]
         if not (odd := odd[:affordable]):
             return
         for k in odd:
             guess = BEND_OVER_STEP * math.exp(trend[k])
-            found.lines[k] = Line(centre, lines[k].subspace, lines[k].signs, guess)
+            found.lines[k] = Line(found.centre, lines[k].subspace, lines[k].signs, guess)
         yield from found.search(allowance)
         again = self._measure()[1]
         bent = np.any(found.analyses.table(lambda a: a.smoothness.bent, False), axis=0)
@@ -141,11 +162,6 @@ class ScaleSearch:
             finished = bent[k] if offsets[k] > 0 else quiet[k]
             if abs(again[k]) > abs(offsets[k]) or not finished:
                 found.lines[k] = lines[k]
-
-    @property
-    def has_looked_ahead(self) -> bool:
-        """Whether some group is merely near zero, so that central steps to suit it would cross."""
-        return any(own.subspace.order != self._guessed.order for own in self.calibrator.lines)
 
     def result(self) -> tuple[Subspace, Array, Array]:
         """Return the subspace in which a step of 1 suits each coordinate on its own.

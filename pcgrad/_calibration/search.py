@@ -121,6 +121,8 @@ class Search:
         signal, span = seen.signal[row, column], max(likely, second)
         # Wider steps gain nothing on a constant, and little under common random numbers.
         futile = not seen.signal[row].any() or data.centre.coupled
+        # Where the sizes are units, wider ones would only be absurd.
+        futile |= bool(self.line.centre.sizes_are_units) and self.line.has_size
         over = futile or signal > _AMPLE or not seen.quiet[row, column]
         if seen.bent[row] or (top >= span / 2 and over):
             return []

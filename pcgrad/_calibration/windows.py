@@ -156,7 +156,7 @@ def fit_windows(
     limit = np.maximum(_EXACT_SHARE * (sizes[0] + leading.sum(axis=0)), _ROUNDINGS * round_off)
     exact = scatter <= limit
     # A kink or a glitch at the point itself spoils the even part at every step.
-    exact |= (scatters[0] <= limit) & ~exact.any(axis=0) & is_deepest
+    exact |= (np.maximum.accumulate(scatters[0]) <= limit) & ~exact.any(axis=0) & is_deepest
     kink = np.abs(loose[-1][0][0]) * (_SUDDEN * loose_scatter < scatter) * (len(parts) > 1)
 
     # Noise never falls as the step widens. Across a gap, a window shows less than it has.

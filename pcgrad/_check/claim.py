@@ -20,6 +20,7 @@ from pcgrad._gradient.result import GradientResult
 from pcgrad._gradient.schedule import rough_budget
 from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import check_tolerance
+from pcgrad._warnings import warn
 
 # Noise lengthens a vector. The upper limit takes credit for only this share of that, since the
 # standard errors are themselves estimates.
@@ -132,7 +133,7 @@ class Claim:
     """
 
     def __init__(self, gradient: Array, scale: Array, signs: Array | None, free: Mask) -> None:
-        self._scale, self._signs = scale, signs
+        self._scale, self._signs, self._has_warned = scale, signs, False
         scale = scale * free
         self._lengths = np.linalg.norm(scale * gradient, axis=1)
         self.claimed = gradient if signs is None else (scale * gradient) @ signs.T
@@ -143,6 +144,13 @@ class Claim:
         if self._signs is None:
             return plan(limits, choices)
         free, scale = limits.free, self._scale
+        if limits.x_scale is None and limits.has_mixed_units and not self._has_warned:
+            self._has_warned = True
+            warn(
+                "The random directions move all coordinates alike, but their sizes differ widely, "
+                "so no one step suits them and the verdict may be wrong. Pass x_scale, such as "
+                "abs(x)."
+            )
         # A pair is central in every coordinate or in none, so one near a bound decides for all.
         side = limits.sides(NO_ROOM * np.median(limits.guesses[0] / scale) * scale)[free]
         subspace = Subspace(

@@ -141,6 +141,7 @@ def _treads(analysis: Analysis) -> Array:
     """Return how far each row is exactly flat, if its estimate misses the slope beyond; or inf."""
     data = analysis.data
     flat = data.sampled & (data.odd == 0) & (data.odd_scatter == 0) & data.centre.coupled
+    flat = np.logical_and.accumulate(flat, axis=1)
     if not flat.any():
         return np.full(len(flat), np.inf)
     # Paths that jump at random scatter by more than their mean, until most pairs meet a jump.
@@ -187,7 +188,7 @@ class Coordinatewise(Directional):
     def _leave_zero(self, allowance: int | None, to_bend: bool) -> Rounds:
         """Give one-sided steps to the inputs that turn out to be merely near zero."""
         found, axes = self.calibrator, self.lines
-        if not (ahead := (yield from found.look_ahead(axes))):
+        if not (ahead := (yield from found.look_ahead(axes, found.left // 2))):
             return
         if not found.centre.has_noise:
             # A ladder needs a line without samples.

@@ -209,16 +209,12 @@ def _better_design(joint: Simultaneous, rng: np.random.Generator) -> Asking[Desi
     if not first.lines:
         return Coordinatewise(first.along(lines))
     joint.left, centre.roughness = first.left, tried.roughness
-    yield from joint.search_scales(rng)
     separate = joint.searches_scales and len(joint.scales.groups) == dim
-    affordable = joint.left >= calibrator.LEAST_PAIRS * dim
-    # Only separate pairs can move one input away from zero and the others both ways.
-    if joint.searches_scales and joint.scales.has_looked_ahead and (separate or affordable):
+    if not (yield from joint.search(rng)):
         lines = (
             joint.scales.calibrator.lines if separate else axes(centre, joint.index, joint.design)
         )
         return Coordinatewise(Calibrator(lines, joint.left, joint.design))
-    yield from joint.search(rng)
     exact = not (centre.random.any() or joint.joint.shows(lambda a: a.rough).any())
     if separate:
         apart = Calibrator(joint.scales.calibrator.lines, joint.left, joint.design)

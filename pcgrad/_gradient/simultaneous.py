@@ -33,7 +33,7 @@ from pcgrad._calibration.formulas import (
 from pcgrad._calibration.limits import Subspace
 from pcgrad._calibration.line import GRID_RATIO, Line
 from pcgrad._calibration.posterior import Observations, Posterior, slopes_in_chunks
-from pcgrad._calibration.requests import NoUsablePairs, Request, Rounds, deal, whole_pairs
+from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds, deal, whole_pairs
 from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
 from pcgrad._calibration.signs import LEAST_ORDER, order_at_least, random_signs
 from pcgrad._calibration.sums import Centre, Moments
@@ -67,7 +67,7 @@ _MOST_DIRECTIONS = 8
 _MOST_SEARCHED = 160
 # Directions that end this many times short of a plausible scale have another step to climb.
 _SHORT = 4.0
-# They get as many pairs again for that, but at most this share, which still leaves a block.
+# They get as many pairs again for that, but at most this share, which the blocks can spare.
 _SPARE_SHARE = 0.125
 
 # By output, and then by ascending step.
@@ -92,7 +92,7 @@ class JointSearch:
         self._dim = len(subspace.index)
         least = min(_PAIRS_EACH, pairs - LEAST_ORDER)
         self._pairs = min(max(int(_SEARCH_SHARE * pairs), least), _MOST_SEARCHED)
-        self._spare = min(self._pairs, int(_SPARE_SHARE * pairs))
+        self._spare = min(self._pairs, int(_SPARE_SHARE * pairs), pairs - self._pairs - LEAST_ORDER)
         count = min(max(self._pairs // _PAIRS_EACH, 1), _MOST_DIRECTIONS)
         signs = random_signs((count, self._dim), rng)
         lines = [Line(centre, subspace, row, guess) for row in signs]
@@ -129,7 +129,7 @@ class JointSearch:
         found = self.calibrator
         yield from found.search(found.planned)
         given = found.design.delta1 is not None
-        if not given and self._is_unfinished:
+        if not given and self._spare and self._is_unfinished:
             # Blocks at a step far below the scale would lose much more than these pairs.
             left, found.left = found.left, found.left + self._spare
             yield from found.search(max(self._spare // len(found.lines), 1))
@@ -188,8 +188,6 @@ class Simultaneous:
         self.centre, self.scales = centre, ScaleSearch(self.subspace, pairs)
         self.searches_scales = len(self.scales.groups) > 1 and design.delta1 is None
         self._joint: JointSearch | None = None
-        # The step at which the scale search expects a bend, once it has run.
-        self._guess: float | None = None
         self._edge, self._most = np.full(len(index), np.inf), np.full(1, np.inf)
         self._block = order_at_least(max(len(index) + 1, _LEAST_BLOCK))
         self._blocks: dict[float, Blocks] = {}
@@ -205,28 +203,29 @@ class Simultaneous:
     def level(self) -> Moments:
         return self.centre.even
 
-    def search_scales(self, rng: np.random.Generator) -> Rounds:
-        """Find each coordinate's scale, unless that has been done or is needless."""
-        if self.searches_scales and self._guess is None:
-            yield from self.scales.run(self.centre, self.design, rng)
-            self.subspace, most, self._edge = self.scales.result()
-            self.left -= self.pairs - self.scales.calibrator.left
-            self._most = np.full(1, min(most / self.subspace.scale))
-            self._guess = BEND_OVER_STEP * min(self._most[0], 1.0)
+    def search(self, rng: np.random.Generator) -> Asking[bool]:
+        """Find the scales and the joint step, unless that has been done.
 
-    def search(self, rng: np.random.Generator) -> Rounds:
-        """Find the scales and the joint step, unless that has been done."""
+        It returns False, without the latter, if it is optional and an input needs its own side.
+        """
         if self._joint is not None:
-            return
-        yield from self.search_scales(rng)
-        self._joint = JointSearch(
-            self.centre, self.subspace, self.left, self.design, self._guess, rng
-        )
+            return True
+        guess, widest = None, math.inf
+        if self.searches_scales:
+            together = yield from self.scales.run(self.centre, self.design, rng, self.is_optional)
+            self.left -= self.pairs - self.scales.calibrator.left
+            if not together:
+                return False
+            self.subspace, most, self._edge = self.scales.result()
+            widest = min(most / self.subspace.scale)
+            guess = BEND_OVER_STEP * min(widest, 1.0)
+        self._joint = JointSearch(self.centre, self.subspace, self.left, self.design, guess, rng)
         yield from self._joint.run()
         self.left -= self._joint.spent
         # The directions may have been released from keeping their signs.
         self.subspace = self._joint.calibrator.lines[0].subspace
-        self._most = np.minimum(self._most, self._joint.step_range[1])
+        self._most = np.minimum(widest, self._joint.step_range[1])
+        return True
 
     def pilot(self, rng: np.random.Generator) -> Rounds:
         yield from self.search(rng)

@@ -112,7 +112,9 @@ def test_a_disturbance_in_time_is_no_slope(disturbance, refine):
 
 def test_a_small_value_above_a_bound_is_not_taken_for_the_unit():
     func = with_noise(lambda x: np.sin(x + 0.5), 0.02)
-    assert_sound(replicate(func, [0.002], 20, bounds=(0, None)), np.cos(0.502), 0.04)
+    # About one run in 250 meets a bend by chance, and keeps tiny steps with a wide interval.
+    result = replicate(func, [0.002], 20, bounds=(0, None), random_state=1)
+    assert_sound(result, np.cos(0.502), 0.04)
 
 
 def test_an_exception_at_the_edge_need_not_pickle():

@@ -64,6 +64,7 @@ def test_a_jacobian_of_three_published_models_beats_the_guess():
         {"method": "coordinate"},
         {"method": "simultaneous"},
         {"scheme": "backward"},
+        {"scheme": "forward"},
         {"crn": True},
         {"budget": 200},
         {"batch_size": 32},
@@ -127,6 +128,42 @@ def test_an_input_that_is_merely_near_zero_is_moved_away_from_it(noise, dim):
 def test_a_tiny_input_that_is_rounded_away_keeps_its_trend():
     result = estimate(lambda x: x[1] * np.exp(np.round(x[0], 3)), [2e-4, 300])
     assert result.gradient[0] == pytest.approx(300, rel=0.02)
+
+
+def test_weak_and_idle_inputs_are_not_taken_far():
+    # A loan's size, its chance of default, the share that is then lost, and an idle fee.
+    x = np.array([1e6, 0.002, 0.4, 500])
+    recorder = Recorder(lambda x, rng: x[:, 0] * rng.normal(1 - x[:, 1] * x[:, 2], 0.01))
+    result = estimate(recorder, x, vectorized=True)
+    assert_within_error(result, [0.9992, -4e5, -2e3, 0])
+    assert np.all((recorder.points > 0) & (recorder.points < np.maximum(2 * x, 1)))
+
+
+def test_an_input_at_zero_that_must_not_fall_below_it_ends_no_run():
+    def pipe(x, rng):
+        if x[-1] < 0:
+            raise ValueError("A roughness cannot be negative.")
+        return np.prod(x[:-1]) * (1 + x[-1]) * rng.normal(1, 0.01)
+
+    with pytest.warns(RuntimeWarning, match="coordinate 4, which is taken as the edge"):
+        result = estimate(pipe, [2, 300, 0.01, 5e4, 0])
+    assert_within_error(result, 3e5 / np.array([2, 300, 0.01, 5e4, 1]))
+
+
+@pytest.mark.parametrize("budget", [32, 34, 40])
+def test_the_least_budget_serves_inputs_of_unlike_sizes(budget):
+    result = estimate(lambda x: np.prod(x), [2, 300, 1e-3], budget=budget)
+    assert_within_error(result, [0.3, 2e-3, 600])
+
+
+def test_a_formula_at_zero_may_bend_within_a_hundred_picofarads():
+    result = estimate(lambda x: 1 / np.hypot(1, 1 + 1e10 * x[0]), [0.0])
+    assert result.gradient == pytest.approx(-1e10 / 2**1.5, rel=1e-7)
+
+
+def test_random_directions_across_unlike_sizes_get_a_warning():
+    with pytest.warns(RuntimeWarning, match="Pass x_scale"):
+        check_gradient(lambda x: x[0] / x[1], [20, -8e7], [2e5, 0.05], n_directions=8)
 
 
 def test_an_idle_input_gets_a_narrow_interval_and_spoils_no_other():
