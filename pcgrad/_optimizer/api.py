@@ -15,11 +15,11 @@ from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
 from pcgrad._evaluation.function import UserFunction
-from pcgrad._optimizer.coordinates import with_feasible_start
+from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.driver import Driver
-from pcgrad._optimizer.feasible import as_list
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.start import fitted_start
+from pcgrad._optimizer.problem.coordinates import with_feasible_start
+from pcgrad._optimizer.problem.feasible import as_list
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._typing import RandomStateLike
 from pcgrad._validation import as_point
 from pcgrad._warnings import warn

@@ -12,12 +12,12 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
-from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
-from pcgrad._optimizer.feasible import Constraints
+from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.previous import with_previous
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.start import fitted_start
+from pcgrad._optimizer.problem.coordinates import Coordinates, with_feasible_start
+from pcgrad._optimizer.problem.feasible import Constraints
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
 from pcgrad._warnings import warn

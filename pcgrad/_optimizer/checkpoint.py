@@ -21,24 +21,24 @@ from pcgrad._box import Box
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._files import replace_contents
-from pcgrad._optimizer.comparison import Decrease, Reference
-from pcgrad._optimizer.coordinates import Coordinates, Warp
-from pcgrad._optimizer.descent import Descent
-from pcgrad._optimizer.explore import Explore
-from pcgrad._optimizer.feasible import Constraints, Nonlinear
-from pcgrad._optimizer.fitting import Fitting
-from pcgrad._optimizer.frame import Frame, Rise
+from pcgrad._optimizer.descent.comparison import Decrease, Reference
+from pcgrad._optimizer.descent.descent import Descent
+from pcgrad._optimizer.descent.frame import Frame, Rise
+from pcgrad._optimizer.explore.exploring import Explore
+from pcgrad._optimizer.fit.fitting import Fitting
+from pcgrad._optimizer.fit.misfit import Calls
 from pcgrad._optimizer.loop import Forbidden, Run
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
 from pcgrad._optimizer.models.interface import Pairs, Proposal
-from pcgrad._optimizer.models.misfit import Calls
 from pcgrad._optimizer.models.outputs import LimitedOutput
 from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
-from pcgrad._optimizer.observed import Observed
 from pcgrad._optimizer.phases import Measure, Rounds, Search
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates, Warp
+from pcgrad._optimizer.problem.feasible import Constraints, Nonlinear
+from pcgrad._optimizer.problem.observed import Observed
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._optimizer.tally import Record, Tally
 from pcgrad._typing import Array
 

@@ -19,13 +19,13 @@ from pcgrad._evaluation.function import ANY_ERROR, UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
 from pcgrad._files import locked
 from pcgrad._optimizer.checkpoint import differences, read, write
-from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.phases import Search
 from pcgrad._optimizer.previous import with_previous
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._optimizer.result import STOPPED
-from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.tally import Ending
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
 from pcgrad._validation import DOMAIN_ERRORS, as_path, check_flag, root_entropy

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.outputs import NO_VALUE
-from pcgrad._optimizer.coordinates import Coordinates
-from pcgrad._optimizer.explore import Explore, planned_calls
-from pcgrad._optimizer.fitting import Fitting
-from pcgrad._optimizer.layout import least_round
+from pcgrad._optimizer.descent.layout import least_round
+from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.explore.exploring import Explore, planned_calls
+from pcgrad._optimizer.fit.fitting import Fitting
 from pcgrad._optimizer.models.interface import power_of_two
 from pcgrad._optimizer.phases import (
     Batch,
@@ -29,7 +29,8 @@ from pcgrad._optimizer.phases import (
     Search,
     begin_descent,
 )
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._optimizer.result import (
     ENDINGS,
     EXPLORED,
@@ -39,7 +40,6 @@ from pcgrad._optimizer.result import (
     Status,
     describe,
 )
-from pcgrad._optimizer.start import Start
 from pcgrad._optimizer.tally import Ending, Tally
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn

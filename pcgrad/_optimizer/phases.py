@@ -15,14 +15,14 @@ import numpy as np
 
 from pcgrad._calibration.requests import Account
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
-from pcgrad._optimizer.comparison import Decrease
-from pcgrad._optimizer.coordinates import Warp
-from pcgrad._optimizer.descent import PATIENCE, Descent
-from pcgrad._optimizer.layout import Layout, least_round
-from pcgrad._optimizer.observed import Misfit
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.search import LiveSearch, search_pairs
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.descent.comparison import Decrease
+from pcgrad._optimizer.descent.descent import PATIENCE, Descent
+from pcgrad._optimizer.descent.layout import Layout, least_round
+from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
+from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.problem.coordinates import Warp
+from pcgrad._optimizer.problem.observed import Misfit
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._optimizer.tally import (
     Ending,
     Recorder,

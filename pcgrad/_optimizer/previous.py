@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pcgrad._evaluation.journal import Journal
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 from pcgrad._validation import as_real_array
 

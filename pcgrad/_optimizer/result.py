@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from pcgrad._optimizer.coordinates import Coordinates
-from pcgrad._optimizer.observed import Observed
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.observed import Observed
 from pcgrad._optimizer.tally import Ending, Record, Tally, violations
 from pcgrad._typing import Array, Mask
 

@@ -12,7 +12,7 @@ from enum import StrEnum
 import numpy as np
 
 from pcgrad._calibration.running_noise import clipped_mean
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Mask
 
 # The share of the budget for that batch: if an improvement is proven already, and if not.

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from pcgrad import PCSPSA, PCSPSAOptimizer
-from pcgrad._optimizer.coordinates import Coordinates
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.problem import Problem
 
 
 def problem(x0, constraints, bounds=None, integrality=None):

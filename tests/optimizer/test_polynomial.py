@@ -12,7 +12,7 @@ from pcgrad._optimizer.models.filter import LimitedMemoryHessian
 from pcgrad._optimizer.models.interface import Iterate, Pairs
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Face, multipliers, newton_step
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from tests.support import Z
 
 GRADIENT = np.array([3.0, -2.0, 1.0])

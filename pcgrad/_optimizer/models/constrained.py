@@ -14,12 +14,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pcgrad._box import Box
-from pcgrad._optimizer.feasible import FeasibleSet
 from pcgrad._optimizer.models.interface import Iterate, Proposal
 from pcgrad._optimizer.models.outputs import MARGIN, PENALTY, Level, LimitedOutput
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Face, Surface, coordinate_errors, multipliers
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.feasible import FeasibleSet
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Mask
 
 # Probes move a whole number by at least this many strides, as a root mean square.

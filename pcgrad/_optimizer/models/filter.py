@@ -22,7 +22,7 @@ from pcgrad._calibration.running_noise import (
 from pcgrad._calibration.signs import SignBlock, order_at_least, random_signs
 from pcgrad._optimizer.models.interface import COUPLED_POWER, Iterate, Pairs, Plan, Proposal
 from pcgrad._optimizer.models.surface import within_radius
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices, Mask
 
 # The weight that the averages keep from one round to the next.

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
-from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease
 from pcgrad._optimizer.models.interface import (
     Iterate,
     Pairs,
@@ -22,7 +22,7 @@ from pcgrad._optimizer.models.interface import (
 )
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Surface
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
 # A round's centre, and its pairs' middles, halves and groups.

@@ -19,7 +19,7 @@ from pcgrad._optimizer.models.interface import (
 )
 from pcgrad._optimizer.models.regression import Basis, Rows, Variances, basis_for, fit
 from pcgrad._optimizer.models.surface import Face, Surface, coordinate_errors, multipliers
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
 # Rounds grow as the run settles, so this many hold most of the calls made.

@@ -15,7 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer, tune
 from pcgrad._optimizer import checkpoint
-from pcgrad._optimizer.feasible import FeasibleSet
+from pcgrad._optimizer.problem.feasible import FeasibleSet
 from tests.support import q
 
 # Written by earlier releases. They must stay readable, so never rewrite them.

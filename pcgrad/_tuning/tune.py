@@ -20,9 +20,9 @@ from scipy.optimize import OptimizeResult
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.function import UserFunction
 from pcgrad._evaluation.journal import as_json
-from pcgrad._optimizer.coordinates import DECADES
 from pcgrad._optimizer.driver import Driver
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.coordinates import DECADES
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import check_flag
 

@@ -16,8 +16,8 @@ from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import FAR
 from pcgrad._calibration.requests import whole_pairs
 from pcgrad._evaluation.outputs import Outputs
-from pcgrad._optimizer.feasible import Constraints, FeasibleSet, as_list
-from pcgrad._optimizer.observed import Observed
+from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
+from pcgrad._optimizer.problem.observed import Observed
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,

@@ -15,10 +15,10 @@ from scipy.linalg import eigh
 from scipy.special import softmax
 
 from pcgrad._calibration.formulas import balanced_step
-from pcgrad._optimizer.comparison import SIGNIFICANT
-from pcgrad._optimizer.feasible import FeasibleSet
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.surface import within_radius
-from pcgrad._optimizer.observed import Misfit
+from pcgrad._optimizer.problem.feasible import FeasibleSet
+from pcgrad._optimizer.problem.observed import Misfit
 from pcgrad._typing import Array, Mask
 
 # Candidates for an output's ratio, over the largest eigenvalue's inverse. They range from no signal

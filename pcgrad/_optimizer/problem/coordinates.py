@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box
-from pcgrad._optimizer.feasible import Constraints, Nonlinear
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.feasible import Constraints, Nonlinear
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Mask
 from pcgrad._warnings import warn
 

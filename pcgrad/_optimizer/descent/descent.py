@@ -16,9 +16,9 @@ from pcgrad._calibration.running_noise import (
     independent,
     is_discrete,
 )
-from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
-from pcgrad._optimizer.frame import MOST_SHRINK, Frame, Rise
-from pcgrad._optimizer.layout import AMPLE_PAIRS, Layout, plan_round, round_size
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease, Reference
+from pcgrad._optimizer.descent.frame import MOST_SHRINK, Frame, Rise
+from pcgrad._optimizer.descent.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import (
@@ -31,7 +31,7 @@ from pcgrad._optimizer.models.interface import (
 from pcgrad._optimizer.models.outputs import LimitedOutput, lagrangian_noise, penalised
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.regression import MOST_DIMENSIONS
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._typing import Array
 
 # Rounds in a row that must agree before the run ends as converged.

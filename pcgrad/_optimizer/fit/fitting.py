@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcgrad._optimizer.comparison import SIGNIFICANT
-from pcgrad._optimizer.coordinates import Warp
-from pcgrad._optimizer.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, POLISH
-from pcgrad._optimizer.feasible import FeasibleSet
-from pcgrad._optimizer.layout import AMPLE_PAIRS
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
+from pcgrad._optimizer.descent.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, POLISH
+from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
+from pcgrad._optimizer.fit.misfit import Calls, LocalMisfit, Regression
 from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
-from pcgrad._optimizer.models.misfit import Calls, LocalMisfit, Regression
 from pcgrad._optimizer.models.surface import coordinate_errors
 from pcgrad._optimizer.phases import Batch, Context, Phase
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.coordinates import Warp
+from pcgrad._optimizer.problem.feasible import FeasibleSet
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.tally import Ending, Record
 from pcgrad._typing import Array
 from pcgrad._warnings import warn

@@ -11,12 +11,12 @@ from scipy.stats import qmc
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._optimizer.coordinates import Warp
-from pcgrad._optimizer.fitting import Fitting
-from pcgrad._optimizer.models.gaussian import GlobalModel, Process
+from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.explore.gaussian import GlobalModel, Process
+from pcgrad._optimizer.fit.fitting import Fitting
 from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds
-from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start
+from pcgrad._optimizer.problem.coordinates import Warp
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.tally import Ending, Record
 from pcgrad._typing import Array, Mask
 

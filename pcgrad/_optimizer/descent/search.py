@@ -20,10 +20,10 @@ from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
 from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
-from pcgrad._optimizer.coordinates import Warp, is_unlimited
-from pcgrad._optimizer.layout import AMPLE_PAIRS
-from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start, blind_widths
+from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
+from pcgrad._optimizer.descent.start import Start, blind_widths
+from pcgrad._optimizer.problem.coordinates import Warp, is_unlimited
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
 # The search may take this share of a run's pairs. A run of fewer than the second number has none.

@@ -12,7 +12,7 @@ from pcgrad._calibration.signs import order_at_least
 from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import Plan
 from pcgrad._optimizer.models.polynomial import PolynomialModel
-from pcgrad._optimizer.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Limits, Problem
 from pcgrad._typing import Array, Indices
 
 # A larger budget sets the pace no differently: it may only be there to let `tol` end the run.

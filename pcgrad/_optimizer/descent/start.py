@@ -17,8 +17,8 @@ from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
-from pcgrad._optimizer.coordinates import Coordinates, Warp
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates, Warp
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
 

@@ -1,0 +1,1 @@
+"""The local method: a search for the scales, and then rounds of probes and moves."""

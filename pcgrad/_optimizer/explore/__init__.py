@@ -1,0 +1,1 @@
+"""The search of the whole box, with its Gaussian processes."""

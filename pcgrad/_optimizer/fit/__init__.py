@@ -1,0 +1,1 @@
+"""The fit of several outputs to data, with its regression."""
