@@ -15,11 +15,12 @@ from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
 from pcgrad._evaluation.function import UserFunction
+from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.problem.coordinates import with_feasible_start
 from pcgrad._optimizer.problem.feasible import as_list
-from pcgrad._optimizer.problem.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import RandomStateLike
 from pcgrad._validation import as_point
 from pcgrad._warnings import warn
@@ -188,11 +189,26 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    more = constraints, integrality, output_bounds, explore, observed, sigma
-    problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn, *more)
+    problem = Problem.from_options(
+        x0,
+        bounds=bounds,
+        estimator=estimator,
+        x_scale=x_scale,
+        min_step=min_step,
+        max_step=max_step,
+        crn=crn,
+        constraints=constraints,
+        integrality=integrality,
+        output_bounds=output_bounds,
+        explore=explore,
+        observed=observed,
+        sigma=sigma,
+    )
     problem = with_feasible_start(problem)
     function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
-    limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
+    limits = Limits.from_options(
+        maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
+    )
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, callback)
     return driver.solve(problem, limits, fitted_start(estimator, problem), previous)
 

@@ -12,12 +12,13 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
+from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.previous import with_previous
+from pcgrad._optimizer.previous import read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates, with_feasible_start
 from pcgrad._optimizer.problem.feasible import Constraints
-from pcgrad._optimizer.problem.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
 from pcgrad._warnings import warn
@@ -77,14 +78,30 @@ class PCSPSAOptimizer:
         batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
-        more = constraints, integrality, output_bounds, explore, observed, sigma
         problem = Problem.from_options(
-            x0, bounds, estimator, x_scale, min_step, max_step, crn, *more
+            x0,
+            bounds=bounds,
+            estimator=estimator,
+            x_scale=x_scale,
+            min_step=min_step,
+            max_step=max_step,
+            crn=crn,
+            constraints=constraints,
+            integrality=integrality,
+            output_bounds=output_bounds,
+            explore=explore,
+            observed=observed,
+            sigma=sigma,
         )
-        problem = with_previous(with_feasible_start(problem), previous)
-        limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
+        problem = with_feasible_start(problem)
+        earlier = read_previous(problem, previous)
+        limits = Limits.from_options(
+            maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
+        )
         start = fitted_start(estimator, problem)
-        self._run = Run.begin(problem, limits, root_entropy(random_state), start)
+        self._run = Run.begin(
+            problem, limits, root_entropy(random_state), start=start, previous=earlier
+        )
         # Whether a batch is out, and whether its points are unknown, being an earlier algorithm's.
         self._asked = self._stale = False
         self._loaded = False
@@ -200,7 +217,7 @@ class PCSPSAOptimizer:
 
     def _stale_count(self, told: Array) -> int:
         """Return the rows of `told`, if an earlier algorithm can have asked for as many."""
-        count, left = len(np.atleast_1d(told)), self._run.context.calls_left
+        count, left = len(np.atleast_1d(told)), self._run.calls_left
         if count % 2 or not 0 < count <= left:
             raise ValueError(
                 f"values must have a row for each point that was asked for: an even number, up to "

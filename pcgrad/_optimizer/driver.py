@@ -18,15 +18,16 @@ from pcgrad._evaluation.faults import attach_partial_result
 from pcgrad._evaluation.function import ANY_ERROR, UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
 from pcgrad._files import locked
+from pcgrad._optimizer.budget import Limits
+from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
 from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.phases import Search
-from pcgrad._optimizer.previous import with_previous
+from pcgrad._optimizer.previous import read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates
-from pcgrad._optimizer.problem.problem import Limits, Problem
-from pcgrad._optimizer.result import STOPPED
-from pcgrad._optimizer.tally import Ending
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import Ending
+from pcgrad._optimizer.verdict import STOPPED
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
 from pcgrad._validation import DOMAIN_ERRORS, as_path, check_flag, root_entropy
 
@@ -70,9 +71,8 @@ class Driver:
                 seeded = isinstance(self.random_state, Integral)
                 run = _resumed(path, problem, limits, entropy if seeded else None)
             else:
-                run = Run.begin(
-                    with_previous(problem, previous, own, encode), limits, entropy, start
-                )
+                earlier = read_previous(problem, previous, own, encode)
+                run = Run.begin(problem, limits, entropy, start=start, previous=earlier)
                 # A path that cannot be written must fail before any call is spent.
                 _save(run, path)
             function.outputs = problem.expected_outputs(run.tally.width, run.tally.names)
@@ -96,16 +96,19 @@ class Driver:
             while not run.done:
                 iterations = len(run.tally.history)
                 batch, extra_calls = _evaluate(run, evaluate)
-                names = self.function.outputs.names
-                run = run.tell(batch.values, evaluate.cause, extra_calls, batch.drew, names)
+                run = run.tell(
+                    batch.values,
+                    names=self.function.outputs.names,
+                    cause=evaluate.cause,
+                    drew=batch.drew,
+                    extra_calls=extra_calls,
+                )
                 if run.tally.ending == Ending.FAILING:
                     # Not saved, so that the run can go on once func is mended.
                     raise RuntimeError(self.present(run.result()).message) from evaluate.last_error
                 _save(run, path)
                 if best := run.tally.best:
-                    bar.show(
-                        f"fun={best.fun * run.context.problem.sign:.6g} ± {best.fun_stderr:.2g}"
-                    )
+                    bar.show(f"fun={best.fun * run.problem.sign:.6g} ± {best.fun_stderr:.2g}")
                 if (
                     self.callback
                     and len(run.tally.history) > iterations
@@ -143,7 +146,7 @@ def _resumed(path: Path, problem: Problem, limits: Limits, entropy: int | None) 
             f"{', '.join(unlike)}. It is left as it is: repeat the call that wrote it, delete it "
             "or choose another path."
         )
-    problem = replace(problem, x0=saved.x0, previous=saved.previous)
+    problem = replace(problem, x0=saved.x0)
     return replace(run, coordinates=Coordinates(problem)).resumed().with_limits(limits)
 
 
@@ -154,7 +157,7 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, int]:
     exception marks such an edge only if it comes again while the centre still works.
     """
     points, centre = run.ask(), run.coordinates.points(run.batch.centre)
-    searching, function = isinstance(run.phase, Search), evaluate.function
+    searching, function = run.batch.role is Role.SCALE, evaluate.function
     # A vectorized function fails as a whole, which hides the probe that is at fault.
     probing = np.any(points != centre, axis=1) & (not function.vectorized)
     streams = run.streams() if function.crn else None

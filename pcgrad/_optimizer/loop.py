@@ -1,92 +1,37 @@
-"""A run as one loop over phases: ask the phase for a batch, and tell it the values.
+"""A run as one loop: ask the phase for a batch, enter its calls, and act on the phase's report.
 
-`minimize`, ask and tell, and a run from a checkpoint all drive this loop.
+The loop owns the table of calls, the budget, the last measurement and the verdict. `minimize`, ask
+and tell, and a run from a checkpoint all drive it.
 """
 
 from __future__ import annotations
 
-import copy
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._evaluation.outputs import NO_VALUE
-from pcgrad._optimizer.descent.layout import least_round
+from pcgrad._optimizer.budget import Limits, measured_pairs, offered_pairs
+from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.descent.phases import begin_descent
 from pcgrad._optimizer.descent.start import Start
-from pcgrad._optimizer.explore.exploring import Explore, planned_calls
+from pcgrad._optimizer.explore.exploring import Exploring, is_unfinished
+from pcgrad._optimizer.failures import Failures
 from pcgrad._optimizer.fit.fitting import Fitting
+from pcgrad._optimizer.measure import last_batch, measured
 from pcgrad._optimizer.models.interface import power_of_two
-from pcgrad._optimizer.phases import (
-    Batch,
-    Context,
-    Measure,
-    Ongoing,
-    Phase,
-    Rounds,
-    Search,
-    begin_descent,
-)
+from pcgrad._optimizer.phase import MOST_COST, Context, NextBatch, OptimizerPhase
 from pcgrad._optimizer.problem.coordinates import Coordinates
-from pcgrad._optimizer.problem.problem import Limits, Problem
-from pcgrad._optimizer.result import (
-    ENDINGS,
-    EXPLORED,
-    HINDRANCES,
-    MAXITER,
-    RUNNING,
-    Status,
-    describe,
-)
-from pcgrad._optimizer.tally import Ending, Tally
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import Candidate, Ending, Handover, Report
+from pcgrad._optimizer.result import describe
+from pcgrad._optimizer.tally import Tally
+from pcgrad._optimizer.verdict import RUNNING, Status, verdict, warn_of_open_parameters
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
-
-# Such a constant exceeds all other values so far by this factor. Probes widen too slowly for a
-# function's own growth to make that leap.
-_LEAP = 1e3
-
-# Fourth powers stay finite up to this many units. Higher probes are clipped to it, and the run
-# begins anew at a lower one, with a new unit.
-_MOST_VALUE = 1e60
-# Failures are judged by their share once there have been this many, which is no chance.
-_ENOUGH_FAILURES = 100
-
-
-@dataclass(frozen=True)
-class Forbidden:
-    """What the values so far say about such a constant."""
-
-    # The size of the largest ordinary value.
-    usual: float = 0.0
-    # The latest value to make the leap, and whether it has come a second time.
-    suspect: float = math.nan
-    confirmed: bool = False
-    # Whether one point has given both that value and another, which makes it a real, rare loss.
-    by_chance: bool = False
-
-    def updated(self, points: Array, values: Array) -> Forbidden:
-        """Return the state after one more batch."""
-        finite, found = values[np.isfinite(values)], self
-        if self.by_chance or not len(finite):
-            return self
-        top = float(finite.max())
-        usual = float(np.abs(finite[finite < top]).max(initial=self.usual))
-        if not self.confirmed:
-            if not top > _LEAP * usual > 0:
-                return replace(self, usual=max(usual, abs(top)))
-            found = Forbidden(usual, top, bool(top == self.suspect or np.sum(finite == top) > 1))
-        struck, spared = points[values == found.suspect], points[values < found.suspect]
-        both = {x.tobytes() for x in struck} & {x.tobytes() for x in spared}
-        if not (found.confirmed and both):
-            return found
-        return replace(found, confirmed=False, by_chance=True)
-
-    def masked(self, values: Array) -> Array:
-        """Return `values` with NaN for the constant."""
-        return np.where(values == self.suspect, np.nan, values) if self.confirmed else values
 
 
 @dataclass(frozen=True)
@@ -96,51 +41,80 @@ class Run:
     coordinates: Coordinates
     limits: Limits
     tally: Tally
-    # None if the run is yet to begin at its best point, as after an upgrade.
-    phase: Phase | None = None
-    # A power of two near the first values, in units of which the phases work.
+    calls: Calls
+    # None if there is nothing to move, or if the run is yet to begin anew, as after an upgrade.
+    phase: OptimizerPhase | None = None
+    # A power of two near the first costs, in multiples of which the phases work.
     unit: float = 0.0
-    forbidden: Forbidden = field(default_factory=Forbidden)
-    # The causes of failed calls that the user has been warned of.
-    warned: tuple[str, ...] = ()
+    failures: Failures = field(default_factory=Failures)
     # Whether some call has used its rng.
     drew: bool = False
-    # The calls of the search of the box, and its failures, which say nothing about func near x.
-    explored: list[int] = field(default_factory=lambda: [0, 0])
 
     @classmethod
-    def begin(cls, problem: Problem, limits: Limits, entropy: int, start: Start | None) -> Run:
-        """Begin a run, from `start` if a fitted estimator gave one."""
-        run = cls(Coordinates(problem), limits, Tally(entropy))
-        if problem.observed and not run.coordinates.reduced.dim:
+    def begin(
+        cls,
+        problem: Problem,
+        limits: Limits,
+        entropy: int,
+        *,
+        start: Start | None = None,
+        previous: Calls | None = None,
+    ) -> Run:
+        """Begin a run, from a fitted estimator's `start` and after `previous` calls, if any."""
+        coordinates = Coordinates(problem)
+        if problem.observed and not coordinates.reduced.dim:
             raise ValueError("bounds and equalities fix every coordinate. A fit needs a free one.")
-        if problem.explore and run.coordinates.reduced.dim and planned_calls(run.context):
-            return replace(run, phase=Explore.begin(run.context, *run._previous()))
+        run = cls(
+            coordinates, limits, Tally(entropy), previous or Calls.none(coordinates.reduced.dim)
+        )
+        if is_unfinished(run.context):
+            return run._advanced(*Exploring.begin(run.context))
         if start is not None:
             run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
             start = replace(start, noise=start.noise.scaled(run.unit or 1.0))
-        return replace(run, phase=_local_phase(run.context, run.coordinates.reduced.x0, start))
+        return run._descending(Handover(run.problem.x0), start)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem in its free coordinates."""
+        return self.coordinates.reduced
+
+    @property
+    def calls_left(self) -> int:
+        """The calls that the budget still allows."""
+        return self.limits.maxfev - self.tally.nfev
 
     @property
     def context(self) -> Context:
         """What the phases see of the run."""
+        tally = self.tally
         return Context(
-            self.coordinates.reduced,
-            self.limits,
-            self.tally,
-            self.unit,
-            self.drew,
-            self.forbidden.by_chance,
+            problem=self.problem,
+            limits=self.limits,
+            calls=self.calls,
+            nfev=tally.nfev,
+            pairs_left=offered_pairs(self.problem, self.limits, tally.nfev, self._has_proven_gain),
+            batches=tally.batches,
+            iterations=len(tally.history),
+            entropy=tally.entropy,
+            width=tally.width,
+            names=tally.names,
+            unit=self.unit,
+            drew=self.drew,
+            has_rare_losses=self.failures.forbidden.by_chance,
         )
 
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask."""
-        return self._status is not RUNNING
+        maxiter = self.limits.maxiter
+        return self.tally.finished or (maxiter is not None and len(self.tally.history) >= maxiter)
 
     @cached_property
-    def batch(self) -> Batch:
+    def batch(self) -> NextBatch:
         """The next batch, in the free coordinates. It depends on the state alone."""
+        if self.tally.ending is not None:
+            return last_batch(self.problem, self._candidate, self._pairs_to_measure)
         assert self.phase is not None
         return self.phase.ask(self.context)
 
@@ -151,145 +125,172 @@ class Run:
     def streams(self) -> Indices:
         """Return a number for each of those points. Under `crn`, equal ones share a stream."""
         if self.batch.streams is None:
-            return np.arange(len(self.batch.points)) // (1 + self.coordinates.problem.crn)
+            return np.arange(len(self.batch.points)) // (1 + self.problem.crn)
         return self.batch.streams.copy()
 
     def tell(
         self,
         values: Array,
-        cause: str = NO_VALUE,
-        extra_calls: int = 0,
-        drew: bool = False,
+        *,
         names: tuple[str, ...] | None = None,
+        cause: str = NO_VALUE,
+        drew: bool = False,
+        extra_calls: int = 0,
     ) -> Run:
-        """Take the batch's `values`, a column per output, and the commonest `cause` of NaN so far.
+        """Take the batch's `values`, with a column for each output and NaN where one failed.
 
-        It also counts `extra_calls`, and notes whether the function `drew` from its rng.
+        `cause` is the commonest of those failures so far, and `drew` says whether func has used its
+        rng. The `extra_calls` were spent beside the batch.
         """
-        assert self.phase is not None
-        run = replace(self.charged(len(values) + extra_calls), drew=self.drew or drew)
-        tally, problem = run.tally, self.coordinates.problem
-        tally.batches += 1
-        if not np.isnan(values).all():
-            tally.width, tally.names = values.shape[1], list(names) if names else None
-        values = values * np.append(problem.sign, np.ones(values.shape[1] - 1))
-        needed = values
-        if problem.observed is not None:
-            lost = np.isnan(values).all()
-            residuals = values if lost else run.context.misfit.residuals(values)
-            needed = np.sum(residuals**2, axis=1, keepdims=True)
-            values = values if isinstance(self.phase, Fitting) else needed
-        forbidden = self.forbidden.updated(self.batch.points, needed[:, 0])
-        failed = np.isnan(forbidden.masked(needed[:, 0])) | ~np.isfinite(needed).all(axis=1)
-        values = np.where(failed[:, None], np.nan, values)
-        tally.n_failed += int(failed.sum())
-        unit = 1.0 if isinstance(self.phase, Fitting) else self.unit or power_of_two(values[:, 0])
-        run = replace(run, unit=unit, forbidden=forbidden)
-        with np.errstate(over="ignore"):
-            values[:, 0] /= run.unit or 1.0
-        if isinstance(self.phase, Search | Rounds):
-            if self.forbidden.confirmed and forbidden.by_chance:
-                # The losses that were dropped so far have misled the run.
-                return run.restarted(self.coordinates.reduced.x0)
-            if np.any(values[:, 0] < -_MOST_VALUE):
-                return run.restarted(self.batch.points[np.nanargmin(values[:, 0])])
-            values[:, 0] = np.minimum(values[:, 0], _MOST_VALUE)
-        phase = self.phase.tell(run.context, self.batch, values.reshape(-1, 2, values.shape[1]))
-        if isinstance(self.phase, Explore):
-            run = replace(run, explored=[tally.nfev, tally.n_failed])
-        calls, failures = np.subtract([tally.nfev, tally.n_failed], run.explored)
-        if (tally.finished or failures >= _ENOUGH_FAILURES) and 2 * failures > calls:
-            tally.ending = Ending.FAILING
-        tally.finished |= tally.ending == Ending.FAILING
-        if forbidden.confirmed:
-            cause = f"gave {forbidden.suspect:g}, which is taken as inf,"
-        warns = bool(failed.any()) and cause not in self.warned and tally.ending != Ending.FAILING
-        if warns:
-            warn(
-                f"func {cause} in most of the calls that have failed, {tally.n_failed} of "
-                f"{tally.nfev} so far. Pairs with a failed call are dropped, and n_failed counts "
-                "such calls. If they lie beyond the edge of func's domain, give bounds."
-            )
-        return replace(run, phase=phase, warned=self.warned + (cause,) * warns)
+        run, calls = self._entered(values, names, extra_calls)
+        run = replace(run, drew=self.drew or drew)
+        if self.tally.ending is not None:
+            run = run._finished(measured(run.context, run.tally, run._candidate, calls))
+        elif (origin := run._fresh_start(self, calls)) is not None:
+            run = run.restarted(origin)
+        else:
+            assert self.phase is not None
+            run = run._advanced(*self.phase.tell(run.context, self.batch, calls))
+        if run.tally.ending == Ending.FAILING or run.failures.prevail(run.tally.finished):
+            return replace(run, tally=replace(run.tally, ending=Ending.FAILING, finished=True))
+        if run.tally.n_failed > self.tally.n_failed:
+            return replace(run, failures=run.failures.announced(cause, run.tally))
+        return run
 
     def result(self, status: Status | None = None) -> OptimizeResult:
-        """Return the result so far."""
-        return describe(self.coordinates, self.tally, status or self._status)
+        """Return the result so far, with the verdict unless the caller has a `status`."""
+        if status is None and self.done:
+            status = verdict(self.coordinates, self.context, self.tally, self.phase)
+        return describe(self.coordinates, self.tally, status or RUNNING)
 
     def resumed(self) -> Run:
         """Return a run from a checkpoint, ready to go on. That needs its constraints' functions."""
-        if isinstance(self.phase, Search) and not self.phase.replays(self.coordinates.reduced):
+        if self.tally.finished or (self.phase and self.phase.is_intact(self.context)):
+            return self
+        if self.phase:
             warn(
                 "The saved scale search asks for other points here, as it may on another "
                 "processor. It starts again, and its calls so far count but go unused."
             )
-            return self.restarted()
-        return self if self.phase or self.tally.finished else self.restarted()
+        return self.restarted()
 
     def restarted(self, origin: Array | None = None) -> Run:
-        """Return a run that begins anew at `origin`, by default at its best point."""
-        run = replace(self.charged(0), unit=0.0)
-        run.tally.ending, run.tally.finished = None, False
+        """Return a run that begins anew: in its search of the box, or at `origin` or its best."""
+        run = replace(self._reopened(), phase=None, unit=0.0)
+        if is_unfinished(run.context):
+            run = replace(run, unit=power_of_two(run.calls.having(Role.SAMPLE).costs))
+            return run._advanced(*Exploring.begin(run.context))
         if origin is None:
-            origin = self.tally.best.x if self.tally.best else self.coordinates.reduced.x0
-        return replace(run, phase=_local_phase(run.context, origin, None))
+            origin = self.tally.best.x if self.tally.best else self.problem.x0
+        return run._descending(Handover(origin))
 
     def with_limits(self, limits: Limits) -> Run:
-        """Go on under new limits, taking up the rounds again if the old ones had ended them."""
-        run, ending = replace(self.charged(0), limits=limits), self.tally.ending
+        """Go on under new limits, taking up the phase again if the old ones had ended it."""
+        run, ending = replace(self, limits=limits), self.tally.ending
         more_calls = ending == Ending.BUDGET and limits.maxfev > self.limits.maxfev
         if not (more_calls or (ending == Ending.TOLERANCE and limits.tol != self.limits.tol)):
             return run
-        last, context = self._ongoing, run.context
-        left = last.pairs_left(context) if isinstance(last, Rounds) else context.pairs_left()
-        if left < least_round(limits):
-            return run
-        run.tally.ending, run.tally.finished = None, False
-        return replace(run, phase=last.affordable(context)) if last else run.restarted()
+        if self.phase is None:
+            reopened = run.restarted()
+        else:
+            reopened = run._reopened()._advanced(*self.phase.replanned(run.context))
+        return run if reopened.tally.ending else reopened
 
     def charged(self, calls: int) -> Run:
-        """Return the run with a tally of its own, which counts so many more calls."""
-        tally = copy.copy(self.tally)
-        tally.nfev += calls
-        return replace(self, tally=tally)
+        """Return the run with so many more calls spent."""
+        return replace(self, tally=replace(self.tally, nfev=self.tally.nfev + calls))
 
-    def _previous(self) -> tuple[Array, Array]:
-        """Return the earlier calls that agree with the fixed and the implied coordinates."""
-        coordinates, problem = self.coordinates, self.coordinates.problem
-        table = (
-            np.empty((0, problem.dim + problem.outputs))
-            if problem.previous is None
-            else problem.previous
+    def _entered(
+        self, values: Array, names: tuple[str, ...] | None, extra_calls: int
+    ) -> tuple[Run, Calls]:
+        """Return the run with the batch's calls counted and in its table, and those calls."""
+        batch, tally, spent = self.batch, self.tally, len(values) + extra_calls
+        if not np.isnan(values).all():
+            tally = replace(tally, width=values.shape[1], names=list(names) if names else None)
+        costs = self.problem.costs(values, tally.names)
+        forbidden = self.failures.forbidden.updated(batch.points, costs)
+        costs = forbidden.masked(costs)
+        failed = np.isnan(costs) | np.isnan(values[:, 1 : self.problem.outputs]).any(axis=1)
+        costs, lost = np.where(failed, np.nan, costs), int(failed.sum())
+        calls = Calls.singles(tally.nfev, batch.points, values, costs, batch.role)
+        calls = calls.in_pairs(self.streams())
+        tally = replace(tally, batches=tally.batches + 1, n_failed=tally.n_failed + lost)
+        run = replace(
+            self,
+            tally=tally,
+            calls=self.calls.joined(calls.thinned()).thinned(),
+            unit=self.unit or power_of_two(costs),
+            failures=replace(self.failures, forbidden=forbidden).counted(batch.role, spent, lost),
         )
-        points, values = table[:, : problem.dim], table[:, problem.dim :].copy()
-        values[:, 0] *= problem.sign
-        same = np.isclose(coordinates.points(points[:, coordinates.free]), points).all(axis=1)
-        return points[same][:, coordinates.free], values[same]
+        return run.charged(spent), calls
+
+    def _fresh_start(self, before: Run, calls: Calls) -> Array | None:
+        """Return where to begin anew, if the latest `calls` have made the phase's state useless."""
+        if before.failures.forbidden.confirmed and self.failures.forbidden.by_chance:
+            # The losses that were dropped so far have misled the run.
+            return self.problem.x0
+        if np.any(calls.costs < -MOST_COST * self.unit):
+            # Such costs need a new unit.
+            return np.asarray(calls.points[np.nanargmin(calls.costs)])
+        return None
+
+    def _advanced(self, phase: OptimizerPhase, report: Report) -> Run:
+        """Act on a phase's report, and end the phase if the budget has no room for it."""
+        tally = self.tally.with_report(self.problem, report)
+        tally = tally.logged(self.problem) if report.is_iteration else tally
+        run = replace(self, phase=phase, tally=tally)
+        if report.handover is not None:
+            return run._descending(report.handover)
+        if report.ending is not None:
+            return run._ended(report.ending)
+        if phase.least_pairs(context := run.context) <= context.pairs_left:
+            return run
+        return run._ended(Ending.DIVERGED if phase.is_escaping(context) else Ending.BUDGET)
+
+    def _descending(self, handover: Handover, start: Start | None = None) -> Run:
+        """Begin the local method that suits the problem."""
+        run = replace(self, phase=None)
+        if self.problem.observed is not None:
+            return run._advanced(Fitting.begin(run.context, handover.origin), Report())
+        if self.problem.unordered.all():
+            return run._ended(Ending.FLAT)
+        return run._advanced(begin_descent(run.context, handover, start), Report())
+
+    def _ended(self, ending: Ending) -> Run:
+        """Turn to the last measurement, or finish if there is none to make."""
+        run = replace(self, tally=replace(self.tally, ending=ending))
+        if (forecast := run._candidate.forecast) is not None:
+            tally = run.tally.with_best(self.problem, forecast)
+            return run._finished(tally.with_surroundings(run._candidate.surroundings))
+        return replace(run, tally=replace(run.tally, finished=self.calls_left < 2))
+
+    def _finished(self, tally: Tally) -> Run:
+        """Close the run with the answer in `tally`."""
+        ending = tally.ending if tally.best else Ending.FAILING
+        tally = replace(tally.logged(self.problem), ending=ending, finished=True)
+        warn_of_open_parameters(self.problem, tally)
+        return replace(self, tally=tally, calls=self.calls.released().thinned())
+
+    def _reopened(self) -> Run:
+        tally = replace(self.tally, ending=None, finished=False)
+        return replace(self, tally=tally, calls=self.calls.released())
+
+    @cached_property
+    def _candidate(self) -> Candidate:
+        assert self.tally.ending is not None
+        if self.phase is not None:
+            return self.phase.candidate(self.context, Ending(self.tally.ending))
+        x = self.tally.best.x if self.tally.best else self.problem.x0
+        return Candidate(x, self.context.recorder(RunningNoise()))
 
     @property
-    def _ongoing(self) -> Ongoing | None:
-        last = self.phase.before if isinstance(self.phase, Measure) else self.phase
-        return last if isinstance(last, Ongoing) else None
+    def _has_proven_gain(self) -> bool:
+        return self.phase is not None and self.phase.has_proven_gain
 
     @property
-    def _status(self) -> Status:
-        if self.tally.finished:
-            status, success, message = ENDINGS[self.tally.ending]
-            if self.tally.ending == Ending.BUDGET and (last := self._ongoing):
-                hints = HINDRANCES | (EXPLORED if self.coordinates.problem.explore else {})
-                message += hints[last.hindrance(self.context)]
-            return status, success, message
-        if self.limits.maxiter is None or len(self.tally.history) < self.limits.maxiter:
-            return RUNNING
-        last = self._ongoing
-        escaping = isinstance(last, Rounds) and last.is_escaping(self.coordinates.reduced)
-        return ENDINGS[Ending.DIVERGED] if escaping else MAXITER
-
-
-def _local_phase(context: Context, origin: Array, start: Start | None) -> Phase:
-    if context.problem.observed is not None:
-        return Fitting.begin(context, origin)
-    if context.problem.unordered.all():
-        context.tally.ending = Ending.FLAT
-        return Measure(origin)
-    return begin_descent(context, origin, start)
+    def _pairs_to_measure(self) -> int:
+        most = self.problem.batch_pairs
+        if self.tally.ending != Ending.BUDGET:
+            # A run that ends early measures its answer in proportion to what it has spent.
+            most = measured_pairs(self.problem, self.tally.nfev, self._has_proven_gain)
+        return min(self.calls_left // 2, most)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -12,24 +11,26 @@ from typing import Any
 import numpy as np
 
 from pcgrad._evaluation.journal import Journal
+from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 from pcgrad._validation import as_real_array
 
 
-def with_previous(
+def read_previous(
     problem: Problem,
     previous: Any,
     own: tuple[Path, str] | None = None,
     encode: Callable[[Any], Array] | None = None,
-) -> Problem:
-    """Return the problem with a copy of `previous`, whose points `encode` may read by name.
+) -> Calls | None:
+    """Return a copy of the calls in `previous`, whose points `encode` may read by name.
 
     `own` has the path of the run's own journal, and its name there. That is read up to the run's
     first call, so that it sees the same when it resumes.
     """
     if previous is None:
-        return problem
+        return None
     if not problem.explore:
         raise ValueError("previous informs the search of the box, and needs explore=True.")
     if isinstance(previous, str | os.PathLike):
@@ -42,7 +43,7 @@ def with_previous(
     if not (isinstance(previous, tuple | list) and len(previous) == 2):
         raise TypeError(f"previous must be (points, values) or a journal's path; got {previous!r}.")
     if not len(previous[1]):
-        return problem
+        return None
     points = as_real_array("previous", previous[0]) if encode is None else encode(previous[0])
     outputs = problem.expected_outputs(0, None)
     try:
@@ -55,7 +56,11 @@ def with_previous(
             f"previous needs a point of {problem.dim} coordinates for each of its {len(values)} "
             f"values; got shape {points.shape}."
         )
-    if problem.observed is not None and outputs.count:
-        misfit = problem.observed.matched(outputs.count, outputs.names)
-        values = np.sum(misfit.residuals(values) ** 2, axis=1, keepdims=True)
-    return replace(problem, previous=np.hstack([points, values]))
+    return given_calls(Coordinates(problem), points, values, problem.costs(values, outputs.names))
+
+
+def given_calls(coordinates: Coordinates, points: Array, values: Array, costs: Array) -> Calls:
+    """Return those earlier calls that agree with the fixed and the implied coordinates."""
+    free = points[:, coordinates.free]
+    same = np.flatnonzero(np.isclose(coordinates.points(free), points).all(axis=1))
+    return Calls.singles(-len(points), free, values, costs, Role.GIVEN).select(same)

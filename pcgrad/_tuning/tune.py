@@ -20,9 +20,10 @@ from scipy.optimize import OptimizeResult
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.function import UserFunction
 from pcgrad._evaluation.journal import as_json
+from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.problem.coordinates import DECADES
-from pcgrad._optimizer.problem.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import check_flag
 
@@ -114,14 +115,16 @@ def tune(
     whole = [own.choices is not None for own in named.parameters]
     problem = replace(
         Problem.from_options(
-            x0, bounds, None, None, None, None, crn, (), whole, output_bounds, True
+            x0, bounds=bounds, crn=crn, integrality=whole, output_bounds=output_bounds, explore=True
         ),
         categories=~named.column("is_ordered"),
         logs=named.column("is_log"),
         sign=-1.0 if check_flag("maximize", maximize) else 1.0,
         space=Fingerprint([[p.name, p.choices] for p in named.parameters]).text,
     )
-    limits = Limits.from_options(maxfev, None, None, batch_size, problem.dim)
+    limits = Limits.from_options(
+        maxfev=maxfev, maxiter=None, tol=None, batch_size=batch_size, dim=problem.dim
+    )
     present = partial(_by_name, named)
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, present=present)
     return driver.solve(problem, limits, None, previous, named.points)

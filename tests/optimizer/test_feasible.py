@@ -15,7 +15,7 @@ from pcgrad._optimizer.problem.problem import Problem
 
 
 def problem(x0, constraints, bounds=None, integrality=None):
-    return Problem.from_options(x0, bounds, *[None] * 4, False, constraints, integrality, None)
+    return Problem.from_options(x0, bounds=bounds, constraints=constraints, integrality=integrality)
 
 
 @pytest.mark.parametrize("seed", range(5))

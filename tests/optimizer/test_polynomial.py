@@ -9,7 +9,7 @@ from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.models.constrained import Subproblem
 from pcgrad._optimizer.models.filter import LimitedMemoryHessian
-from pcgrad._optimizer.models.interface import Iterate, Pairs
+from pcgrad._optimizer.models.interface import Iterate, RoundPairs
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Face, multipliers, newton_step
 from pcgrad._optimizer.problem.problem import Problem
@@ -29,8 +29,8 @@ def fitted(sd, constraints=(), radius=10.0):
     rng, origin = np.random.default_rng(0), np.zeros(3)
     half = np.vstack([np.zeros((10, 3)), rng.normal(size=(90, 3)) / 2])
     values = quadratic(np.stack([half, -half], axis=1)) + sd * rng.normal(size=(1, 100, 2))
-    pairs = Pairs.from_values(origin, 0 * half, half, np.zeros(100, int), values, sd**2 / 2)
-    problem = Problem.from_options(origin, *[None] * 5, False, constraints, None, None)
+    pairs = RoundPairs.from_values(origin, 0 * half, half, np.zeros(100, int), values, sd**2 / 2)
+    problem = Problem.from_options(origin, constraints=constraints)
     iterate = Iterate(origin, origin, np.eye(3), radius, RunningNoise.known(sd**2), 1e-30)
     return problem, iterate, PolynomialModel([pairs]).fit(problem, iterate)
 

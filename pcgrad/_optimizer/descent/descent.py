@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -16,22 +15,24 @@ from pcgrad._calibration.running_noise import (
     independent,
     is_discrete,
 )
-from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease, Reference
-from pcgrad._optimizer.descent.frame import MOST_SHRINK, Frame, Rise
+from pcgrad._optimizer.budget import Limits
+from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
+from pcgrad._optimizer.descent.frame import MOST_SHRINK, BowlEvidence, Frame
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import (
     COUPLED_POWER,
     Iterate,
-    Pairs,
     Proposal,
+    RoundPairs,
     round_off_variance,
 )
 from pcgrad._optimizer.models.outputs import LimitedOutput, lagrangian_noise, penalised
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.regression import MOST_DIMENSIONS
-from pcgrad._optimizer.problem.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import Hindrance
 from pcgrad._typing import Array
 
 # Rounds in a row that must agree before the run ends as converged.
@@ -65,8 +66,6 @@ _FAR, _SPEEDING = 30.0, 0.25
 # or this many with a move of this share.
 _HORIZON, _STILL_GOING = 1e3, 0.01
 
-Hindrance: TypeAlias = Literal["budget", "noise", "plateau", "local"]
-
 
 @dataclass
 class Descent:
@@ -84,7 +83,7 @@ class Descent:
     gain: float = 0.0
     # What the model concluded last.
     proposal: Proposal | None = None
-    rise: Rise = field(default_factory=Rise)
+    bowl: BowlEvidence = field(default_factory=BowlEvidence)
     # The decrease that may remain, as each of the last rounds saw it.
     gaps: list[float] = field(default_factory=lambda: [math.inf] * PATIENCE)
     rounds: int = 0
@@ -178,7 +177,7 @@ class Descent:
         noise = updated if accepted else known
         own = 0.0 if accepted or len(observations) < 2 else float(np.var(observations))
         variance = max(noise.variance, own) + floor
-        pairs = Pairs.from_values(
+        pairs = RoundPairs.from_values(
             self.trial, layout.middle, layout.half, layout.groups, values, variance
         )
         self.model.add(pairs, plan, noise, problem.crn)
@@ -186,7 +185,7 @@ class Descent:
         if accepted and not noise.absent and not problem.has_limits:
             error = noise.of_mean(len(observations), problem.crn)
             expected = 0 * self.x if self.proposal is None else self.proposal.target_gradient
-            self.rise = self.rise.updated(pairs, self.frame, expected, error, problem.is_boxed)
+            self.bowl = self.bowl.updated(pairs, self.frame, expected, error, problem.is_boxed)
 
         if any(output.multiplier and not output.noise.absent for output in self.outputs):
             self.radius = min(self.radius, _LAST_RADIUS + left / total)
@@ -198,16 +197,16 @@ class Descent:
         self.idle_pairs = [*self.idle_pairs, plan.pairs] if idle else []
         spent = plan.pairs / min(total, AMPLE_PAIRS)
         factor = self.frame.growth(proposal, joint, problem.crn, accepted, worked, spent)
-        factor = factor if proposal.under_way else min(factor, self.rise.headroom)
+        factor = factor if proposal.under_way else min(factor, self.bowl.max_growth)
         if self.outputs and accepted and not any(output.multiplier for output in self.outputs):
             # The probes must stay wide enough to see a limit coming.
             factor = max(factor, min(proposal.length / self.radius, 1.0) * proposal.under_way)
         if problem.output_limits.excess(np.array([o.mean * o.unit for o in self.outputs])).any():
             # And beyond a limit, wide enough to see the way back.
             factor = max(factor, 1.0)
-        if self.rise.levels_off:
+        if self.bowl.levels_off:
             self.frame.distrust()
-            self.rise = self.rise.within(self.frame)
+            self.bowl = self.bowl.within(self.frame)
         pooled = self.settled_pairs + plan.pairs
         self._rescale(self.frame.recalibrate(problem, self.x, proposal, factor, pooled))
         return noise, observations if accepted else np.empty(0)
@@ -224,10 +223,10 @@ class Descent:
             return "budget"
         if proposal.below_noise and np.isinf(proposal.minimum_stderr).all():
             return "plateau"
-        if proposal.regret <= POLISH * improvement:
+        if proposal.noise_loss <= POLISH * improvement:
             return "local"
         # A doubt above the noise of one call comes from too few calls.
-        return "budget" if proposal.regret**2 > 2 * noise.variance else "noise"
+        return "budget" if proposal.noise_loss**2 > 2 * noise.variance else "noise"
 
     def is_escaping(self, problem: Problem) -> bool:
         """Return whether x is far beyond its scale, and still on its way."""
@@ -296,7 +295,7 @@ class Descent:
         self.reference = self.reference.updated(self.x, decrease)
         if self.reference.point is not before:
             # What the probes showed about their width belongs to the place that is left behind.
-            self.rise, self.frame.ceiling = Rise(), np.full(len(before), np.inf)
+            self.bowl, self.frame.ceiling = BowlEvidence(), np.full(len(before), np.inf)
         return True
 
     def _go_back(self, problem: Problem) -> None:
@@ -332,7 +331,7 @@ class Descent:
         problem: Problem,
         noise: RunningNoise,
         floor: float,
-        newest: Pairs,
+        newest: RoundPairs,
         at_x: Array,
         pairs: int,
     ) -> Proposal:
@@ -351,7 +350,7 @@ class Descent:
         return proposal
 
     def _or_best_probe(
-        self, problem: Problem, proposal: Proposal, pairs: Pairs, at_x: Array
+        self, problem: Problem, proposal: Proposal, pairs: RoundPairs, at_x: Array
     ) -> Proposal:
         """Return `proposal`, aimed at the round's best probe if that clearly beats its target.
 
@@ -392,4 +391,4 @@ def _gap(proposal: Proposal, radius: float) -> float:
     if proposal.length > radius / 2:
         # A move that the radius cut short says nothing of how far the minimum is.
         return math.inf
-    return _MOVES_TO_COME * proposal.gain + SIGNIFICANT * proposal.regret
+    return _MOVES_TO_COME * proposal.gain + SIGNIFICANT * proposal.noise_loss

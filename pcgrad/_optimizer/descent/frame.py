@@ -13,9 +13,9 @@ import numpy as np
 
 from pcgrad._calibration.formulas import balanced_step
 from pcgrad._calibration.running_noise import RunningNoise, clipped_mean, clipped_mean_square
-from pcgrad._optimizer.descent.comparison import SIGNIFICANT
+from pcgrad._optimizer.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.constrained import LEAST_WHOLE
-from pcgrad._optimizer.models.interface import Pairs, Proposal
+from pcgrad._optimizer.models.interface import Proposal, RoundPairs
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Mask
 
@@ -130,7 +130,7 @@ class Frame:
             widen = min(widen, 2 ** min(_BLIND_DOUBLINGS * spent, 1))
         if crn and proposal.odd_variance > _UNCOUPLED * noise.variance > 0:
             widen = 1.0
-        factor = min(max(proposal.headroom, MOST_SHRINK), widen)
+        factor = min(max(proposal.max_growth, MOST_SHRINK), widen)
         low, high = (_CONVERGING, _MOST_WIDEN) if accepted else (_STUCK, 1.0)
         following = min(max(proposal.length, low), high)
         if noise.absent:
@@ -194,10 +194,11 @@ def _widths(shape: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Rise:
-    """How the probes' mean rises above the centre as they widen, over the recent rounds.
+class BowlEvidence:
+    """Whether the recent rounds' probes lie within a bowl, as their rise shows.
 
-    A wider probe locates the minimum better only while that rise outgrows the width, as in a bowl.
+    The *rise* is the mean value of the probes less the value at their centre.
+    A wider probe locates the minimum better only while the rise outgrows the width, as in a bowl.
     At a kink it grows as the width, and over a plateau not at all. Wide probes then gain nothing,
     and minimise a smoothed function whose minimum lies elsewhere.
     """
@@ -207,14 +208,14 @@ class Rise:
     # of the centre's value, which they share.
     records: Array = field(default_factory=lambda: np.empty((4, 0, 2)))
     # Whether rounds that were dropped showed no kink or plateau, or rose far above the noise.
-    was_sound: bool = False
+    was_likely: bool = False
     # Whether the last round rose that far and yet was no bowl, as around a narrow dip. The model
     # would take the calls at the centre for outliers.
     overshot: bool = False
 
     def updated(
-        self, pairs: Pairs, frame: Frame, gradient: Array, centre_variance: float, boxed: bool
-    ) -> Rise:
+        self, pairs: RoundPairs, frame: Frame, gradient: Array, centre_variance: float, boxed: bool
+    ) -> BowlEvidence:
         """Add a round, at whose centre the `gradient` was expected.
 
         Only probes that took their width from a box are suspected of having `overshot`.
@@ -241,19 +242,19 @@ class Rise:
             weights = np.array([1, -((widths[0] / widths[1]) ** _LEAST_BOWL)])
             variance = weights**2 @ (1 / precisions) + weights.sum() ** 2 * centre_variance
             overshot = boxed and bool(weights @ means > SIGNIFICANT * math.sqrt(variance))
-            return Rise(was_sound=not overshot, overshot=overshot)
+            return BowlEvidence(was_likely=not overshot, overshot=overshot)
         added = np.transpose(columns)[:, None]
-        return Rise(
-            np.concatenate([self.records, added], axis=1)[:, -_KEPT_ROUNDS:], self.was_sound
+        return BowlEvidence(
+            np.concatenate([self.records, added], axis=1)[:, -_KEPT_ROUNDS:], self.was_likely
         )
 
-    def within(self, frame: Frame) -> Rise:
+    def within(self, frame: Frame) -> BowlEvidence:
         """Return the rounds whose probes were below the frame's ceiling."""
         kept = self.records[0, :, 1] < _size(frame.ceiling)
-        return Rise(self.records[:, kept], self._lead(_KINKED) > -_DECIDED)
+        return BowlEvidence(self.records[:, kept], self._lead(_KINKED) > -_DECIDED)
 
     @property
-    def headroom(self) -> float:
+    def max_growth(self) -> float:
         """The most that the reach should grow by."""
         if self.overshot:
             return MOST_SHRINK
@@ -266,9 +267,9 @@ class Rise:
         return enough and self._lead(_SLOWING) < -(_DECIDED if self._is_real else _CLEAR_DEVIANCE)
 
     @property
-    def is_sound(self) -> bool:
+    def is_likely(self) -> bool:
         """Whether the probes are more likely to have seen a bowl than a kink or a plateau."""
-        return self._lead(_KINKED) > (-_LIKELY if self.was_sound else _LIKELY)
+        return self._lead(_KINKED) > (-_LIKELY if self.was_likely else _LIKELY)
 
     @property
     def _is_real(self) -> bool:

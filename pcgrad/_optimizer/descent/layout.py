@@ -9,10 +9,11 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._calibration.signs import order_at_least
+from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.models.filter import GradientFilter
-from pcgrad._optimizer.models.interface import Plan
+from pcgrad._optimizer.models.interface import RoundPlan
 from pcgrad._optimizer.models.polynomial import PolynomialModel
-from pcgrad._optimizer.problem.problem import Limits, Problem
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
 # A larger budget sets the pace no differently: it may only be there to let `tol` end the run.
@@ -46,7 +47,7 @@ class Layout:
     that a drift moves them as it moves the probes.
     """
 
-    plan: Plan
+    plan: RoundPlan
     middle: Array
     half: Array
     # Under common random numbers, pairs with equal numbers here share a stream.
@@ -118,7 +119,7 @@ def plan_round(
     step: float,
     pairs: int,
     limits: Limits,
-) -> Plan:
+) -> RoundPlan:
     """Divide at most `pairs` among the centre, the pilot and the deployment."""
     total = limits.maxfev // 2
     # Under common random numbers such a pair is one observation, and a spread needs two.
@@ -132,7 +133,7 @@ def plan_round(
         steps = steps[[0, -1]]
     directions = max(pilot // len(steps), 1)
     room = pairs // repeats - centres - references - directions * len(steps)
-    plan = Plan(
+    plan = RoundPlan(
         centres, references, steps / steps[0], directions, step, min(deployed, room), repeats
     )
     # What it takes to fill the last batch goes to the centre, as far as it divides evenly.

@@ -11,13 +11,12 @@ from scipy.stats import qmc
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
-from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.explore.gaussian import GlobalModel, Process
-from pcgrad._optimizer.fit.fitting import Fitting
-from pcgrad._optimizer.phases import Batch, Context, Measure, Phase, Rounds
+from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.tally import Ending, Record
+from pcgrad._optimizer.report import Candidate, Ending, Handover, Record, Report
 from pcgrad._typing import Array, Mask
 
 # The search takes this share of the calls.
@@ -95,56 +94,54 @@ class Cube:
 
 
 @dataclass(frozen=True)
-class Explore:
-    """The calls so far, with a column of `values` for each output, and the next batch."""
+class Exploring(OptimizerPhase):
+    """The next batch of the search. Its model is fitted anew to the run's table each time."""
 
-    points: Array
-    values: Array
-    # How many of the rows are `previous` calls, whose objective is yet to be put in the run's unit.
-    earlier: int
     asked: Array
     # The best point so far, and the parameters of each process at its last fit.
     best: Array
     thetas: list[Array]
+    # The variance of one call, once the search has ended on `best`.
+    variance: float = 0.0
 
     @classmethod
-    def begin(cls, context: Context, points: Array, values: Array) -> Explore:
-        """Begin with x0 and a design, after earlier calls at `points`."""
-        problem, cube, calls = context.problem, Cube(context.problem), planned_calls(context)
-        usable = np.flatnonzero(np.isfinite(cube.places(points)).all(axis=1))
-        if len(usable) > _MOST_PREVIOUS:
-            spread = np.linspace(0, len(usable) - 1, _MOST_PREVIOUS - _LEADERS).astype(int)
-            usable = usable[np.union1d(spread, np.argsort(values[usable, 0])[:_LEADERS])]
-        inside = np.count_nonzero(~problem.box.excess(points[usable]).any(axis=1))
+    def begin(cls, context: Context) -> Step:
+        """Go on from the samples so far. Without any, ask for x0 and a design."""
+        problem, cube, calls = context.problem, Cube(context.problem), _planned_calls(context)
+        if len(context.calls.having(Role.SAMPLE)):
+            return cls(problem.x0[None], problem.x0, []).replanned(context)
+        inside = np.count_nonzero(~problem.box.excess(_known(context, cube).points).any(axis=1))
         count = _batch_size(context, _DESIGN_SHARE * calls - inside, calls)
         asked = np.vstack([problem.x0, _design(context, cube, count - 1)])
-        return cls(points[usable], values[usable], len(usable), asked, problem.x0, [])
+        return cls(asked, problem.x0, []), Report()
 
-    def ask(self, context: Context) -> Batch:
-        return Batch(self.asked, self.best)
+    def least_pairs(self, context: Context) -> int:
+        return 0
 
-    def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
-        points = np.vstack([self.points, batch.points])
-        table = np.vstack([self.values, values.reshape(len(batch.points), -1)])
-        following = replace(self, points=points, values=table).affordable(context)
-        context.tally.log_iteration(context.problem)
-        return following
+    def ask(self, context: Context) -> NextBatch:
+        return NextBatch(self.asked, self.best, Role.SAMPLE)
 
-    def affordable(self, context: Context) -> Phase:
-        """Fit the model. Return the search with its next batch, or else the phase that follows."""
+    def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
+        phase, report = self.replanned(context)
+        return phase, replace(report, is_iteration=True)
+
+    def candidate(self, context: Context, ending: Ending) -> Candidate:
+        return Candidate(self.best, context.recorder(RunningNoise.known(self.variance)))
+
+    def replanned(self, context: Context) -> Step:
+        """Fit the model, and choose the next batch or else the point to go on from."""
         problem, cube = context.problem, Cube(context.problem)
-        left = planned_calls(context) - (len(self.points) - self.earlier)
-        count = _batch_size(context, _GROWTH * len(self.points), left)
-        values = self.values.copy()
-        values[: self.earlier, 0] /= context.unit or 1.0
+        known = _known(context, cube)
+        left = _planned_calls(context) - len(known.having(Role.SAMPLE))
+        count, values = _batch_size(context, _GROWTH * len(known), left), context.scaled(known)
         worked = np.asarray(np.isfinite(values).all(axis=1))
-        allowed = worked & _are_feasible(problem, self.points)
+        allowed = worked & _are_feasible(problem, known.points)
         if not allowed.any():
             if count:
-                return replace(self, asked=_design(context, cube, count))
-            return Measure(problem.x0).after(context, Ending.FAILING)
-        model = _fitted(problem, cube.features(self.points), values, worked, self.thetas)
-        points, rng = self.points[allowed], np.random.default_rng(context.seed("directions"))
+                return replace(self, asked=_design(context, cube, count)), Report()
+            return self, Report(ending=Ending.FAILING)
+        model = _fitted(problem, cube.features(known.points), values, worked, self.thetas)
+        points, rng = known.points[allowed], np.random.default_rng(context.seed("directions"))
 
         def merit(candidates: Array) -> Array:
             features = cube.features(candidates)
@@ -155,7 +152,7 @@ class Explore:
         best = points[np.argmax(merits := merit(points))]
         leaders = points[np.argsort(-merits)[:_LEADERS]]
         mean, variance, _ = model.objective.predict(cube.features(best[None]))
-        _adopt(context, model.objective, best, mean[0], variance[0])
+        report = Report(best=_forecast(context.unit, model.objective, best, mean[0], variance[0]))
         told = replace(self, best=best, thetas=[p.theta for p in (model.objective, *model.others)])
         lengths = np.ones(problem.dim)
         lengths[~problem.unordered] = model.objective.lengths[: np.sum(~problem.unordered)]
@@ -163,26 +160,34 @@ class Explore:
             pool = _candidates(
                 cube, leaders, lengths, lambda own: model.promise(cube.features(own), mean[0]), rng
             )
-            return replace(told, asked=pool[model.choose(cube.features(pool), mean[0], count)])
+            chosen = model.choose(cube.features(pool), mean[0], count)
+            return replace(told, asked=pool[chosen]), report
         pool = _candidates(cube, leaders, lengths, merit, rng)
         best = pool[np.argmax(merit(pool))]
-        if problem.observed is not None:
-            return Fitting.begin(context, best)
-        variance = model.objective.noise * model.objective.spread**2
-        if 2 * context.pairs_left() < _LEAST_DESCENT or problem.unordered.all():
-            return Measure(best, RunningNoise.known(variance), told).after(context, Ending.BUDGET)
+        too_few = 2 * context.pairs_left < _LEAST_DESCENT
+        if problem.observed is None and (too_few or problem.unordered.all()):
+            told = replace(
+                told, best=best, variance=model.objective.noise * model.objective.spread**2
+            )
+            return told, replace(report, ending=Ending.BUDGET)
         widths = _PROBE_SHARE * np.minimum(lengths, 1) * cube.widths / problem.dim**0.25
-        return Rounds.begin(context, Start.explored(problem, best, widths))
-
-    def hindrance(self, context: Context) -> str:
-        """Return what keeps x from being better."""
-        return "budget"
+        return told, replace(report, handover=Handover(best, widths))
 
 
-def planned_calls(context: Context) -> int:
+def is_unfinished(context: Context) -> bool:
+    """Return whether a run that begins, or begins anew, has the box still to search."""
+    problem = context.problem
+    if not (problem.explore and problem.dim):
+        return False
+    # An earlier format of checkpoint loses the samples once the descent has begun.
+    has_samples = len(context.calls.having(Role.SAMPLE)) > 0 or not context.nfev
+    return bool(problem.unordered.all()) or (has_samples and _planned_calls(context) > context.nfev)
+
+
+def _planned_calls(context: Context) -> int:
     """Return the calls of the search: none if it gives way to the descent at once."""
     problem = context.problem
-    calls = context.tally.nfev + 2 * context.pairs_left()
+    calls = context.nfev + 2 * context.pairs_left
     share = min(_FEW_COORDINATES / max(problem.dim, 1), 1) ** 2
     planned = int(share * min(_SHARE * calls, _MOST_CALLS))
     if problem.observed is not None:
@@ -192,10 +197,20 @@ def planned_calls(context: Context) -> int:
     return planned * (planned >= _LEAST_CALLS)
 
 
+def _known(context: Context, cube: Cube) -> Calls:
+    """Return the calls that the model is fitted to: its own, and a choice of the earlier ones."""
+    given = context.calls.having(Role.GIVEN)
+    given = given.select(np.asarray(np.isfinite(cube.places(given.points)).all(axis=1)))
+    if len(given) > _MOST_PREVIOUS:
+        spread = np.linspace(0, len(given) - 1, _MOST_PREVIOUS - _LEADERS).astype(int)
+        given = given.select(np.union1d(spread, np.argsort(given.costs)[:_LEADERS]))
+    return given.joined(context.calls.having(Role.SAMPLE))
+
+
 def _batch_size(context: Context, wanted: float, left: int) -> int:
     """Return about `wanted` calls, in whole batches that the budget has room for."""
     whole = 2 * context.limits.whole_pairs
-    room = min(whole * round(left / whole), whole * (context.pairs_left() * 2 // whole))
+    room = min(whole * round(left / whole), whole * (context.pairs_left * 2 // whole))
     return max(min(whole * max(round(wanted / whole), 1), room), 0)
 
 
@@ -258,9 +273,8 @@ def _candidates(
     return pool
 
 
-def _adopt(context: Context, process: Process, x: Array, mean: float, variance: float) -> None:
-    """Make x the best point, with the model's value."""
-    size, unit = process.spread * context.unit, context.unit
+def _forecast(unit: float, process: Process, x: Array, mean: float, variance: float) -> Record:
+    """Describe x by the model's `mean` and `variance` there."""
+    size = process.spread * unit
     fun, step = process.level * unit + size * mean, np.full(len(x), np.nan)
-    errors = size * math.sqrt(variance), step, size * math.sqrt(process.noise)
-    context.tally.adopt(Record(context.tally.nfev, x, fun, *errors), context.problem.x0)
+    return Record(x, fun, size * math.sqrt(variance), step, size * math.sqrt(process.noise))

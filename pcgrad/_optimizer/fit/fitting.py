@@ -7,19 +7,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcgrad._optimizer.descent.comparison import SIGNIFICANT
+from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.comparison import SIGNIFICANT
 from pcgrad._optimizer.descent.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, POLISH
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
-from pcgrad._optimizer.fit.misfit import Calls, LocalMisfit, Regression
+from pcgrad._optimizer.fit.misfit import LocalMisfit, OutputRegression, PooledPairs
 from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
 from pcgrad._optimizer.models.surface import coordinate_errors
-from pcgrad._optimizer.phases import Batch, Context, Phase
+from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.feasible import FeasibleSet
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.tally import Ending, Record
+from pcgrad._optimizer.report import Candidate, Ending, Hindrance, Record, Report, Surroundings
 from pcgrad._typing import Array
-from pcgrad._warnings import warn
 
 # In units of the scale, times the fourth root of the dimension: the first probes,
 _FIRST_STEP = 0.1
@@ -83,15 +84,9 @@ _MOST_STRETCH = 4.0
 # The decrease that remains allows for this many more moves like the last.
 _NEWTON_MOVES_LEFT = 5
 
-_UNDETERMINED = (
-    "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
-    "x_covariance are inf. Other values fit as well. Fix some by equal bounds, add outputs that "
-    "depend on them, or raise maxfev."
-)
-
 
 @dataclass(frozen=True)
-class Fitting:
+class Fitting(OptimizerPhase):
     """The state between rounds, in the coordinates of `warp`.
 
     Lengths are in the frame ``x = centre + shape @ z``: the `scale` of each coordinate, times a
@@ -109,7 +104,7 @@ class Fitting:
     radius: float
     length: float
     coupling: float
-    calls: Calls | None = None
+    calls: PooledPairs | None = None
     # The points that failed in each of the last rounds.
     failures: list[Array] = field(default_factory=list)
     # How much further than the others the wide probes go.
@@ -118,7 +113,7 @@ class Fitting:
     misfit: float = math.inf
     error: float = math.inf
     gain: float = math.inf
-    regret: float = 0.0
+    noise_loss: float = 0.0
     # Pairs spent on rounds that the noise held back.
     settled_pairs: int = 0
     # Rounds in a row that failed, that met `tol`, and that found nothing to gain without noise.
@@ -141,7 +136,11 @@ class Fitting:
         """The frame."""
         return self.scale[:, None] * self.stretch
 
-    def ask(self, context: Context) -> Batch:
+    def least_pairs(self, context: Context) -> int:
+        # A fit makes no last measurement, and takes the calls that are kept for one.
+        return 2 - (context.limits.maxfev - context.nfev) // 2 + context.pairs_left
+
+    def ask(self, context: Context) -> NextBatch:
         problem, inner = context.problem, self.warp.apply(context.problem)
         pairs, dim = self._round_size(context), problem.dim
         rng = np.random.default_rng(context.seed("directions"))
@@ -160,60 +159,56 @@ class Fitting:
         points = np.resize(problem.box.clip(self.warp.to_x(points)), (2 * pairs, dim))
         if self._looks_back(context):
             points[-2:] = problem.x0
-        return Batch(points, points[0])
+        return NextBatch(points, points[0], Role.LOCAL)
 
-    def tell(self, context: Context, batch: Batch, values: Array) -> Phase:
-        worked = np.asarray(~np.isnan(values).all(axis=2))
+    def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
+        rows, report = calls.pairs(), Report()
+        values, points = calls.values[rows], self.warp.to_u(calls.points)[rows]
+        worked = np.asarray(~np.isnan(calls.costs[rows]))
         usable = np.asarray(worked.all(axis=1))
-        points = self.warp.to_u(batch.points).reshape(len(values), 2, -1)
         if self._looks_back(context):
             if usable[-1] and usable.sum() > 2:
-                first = replace(self, calls=Calls.pooled(points[usable], values[usable]))
-                first._adopt(
-                    context, first._refitted(context, points[-1, 0])[1], context.problem.x0
-                )
+                first = replace(self, calls=PooledPairs.pooled(points[usable], values[usable]))
+                local = first._refitted(context, points[-1, 0])[1]
+                report = Report(start=first._described(context, local, context.problem.x0))
             usable[-1] = False
         told = replace(self, failures=[*self.failures, points[~worked]][-_REMEMBERED:])
         if usable.sum() < 2 or not worked[0].any():
-            return told._retreated(worked[0].any()).affordable(context)
-        told, local = told._judged(context, Calls.pooled(points[usable], values[usable]))
+            told = told._retreated(worked[0].any())
+            return told, replace(report, ending=told._ending(context))
+        told, local = told._judged(context, PooledPairs.pooled(points[usable], values[usable]))
         told = told._advanced(
             context, local, len(values), at_edge=usable[0] and usable.mean() < 0.5
         )
-        told._adopt(context, local)
+        best, around = told._described(context, local)
         # The first round probes the start, so it is no iteration.
-        if self.calls is not None:
-            context.tally.log_iteration(context.problem)
-        return told.affordable(context)
+        report = replace(report, is_iteration=self.calls is not None, ending=told._ending(context))
+        return told, replace(report, best=best, surroundings=around)
 
-    def affordable(self, context: Context) -> Phase:
-        """Return these rounds, which end at their trial unless there is more to do."""
-        tally = context.tally
-        if self.failed_rounds >= 2 * PATIENCE:
-            tally.ending = Ending.FAILING
-        elif self.idle_rounds >= PATIENCE and not context.drew:
-            tally.ending = Ending.PRECISION
-        elif self.met_rounds >= PATIENCE:
-            tally.ending = Ending.TOLERANCE
-        elif context.calls_left < 4:
-            tally.ending = Ending.BUDGET if self.calls else Ending.FAILING
-        tally.finished = tally.ending is not None
-        if not (tally.finished and self.calls):
-            return self
+    def candidate(self, context: Context, ending: Ending) -> Candidate:
+        recorder = context.recorder(RunningNoise())
+        if self.calls is None:
+            return Candidate(self.warp.origin, recorder)
         # No calls check the last move, so it must stay near the probes.
         last = self.trial if self._moved <= _UNCHECKED * self.step else self.x
-        self._adopt(context, self._refitted(context, last)[1])
-        tally.log_iteration(context.problem)
-        if tally.minimum_stderr is not None and np.isinf(tally.minimum_stderr).any():
-            warn(_UNDETERMINED)
-        return replace(self, met_rounds=0)
+        forecast, around = self._described(context, self._refitted(context, last)[1])
+        return Candidate(forecast.x, recorder, around, forecast=forecast)
 
-    def hindrance(self, context: Context) -> str:
-        """Return what keeps x from being better."""
-        polish = POLISH * context.tally.improvement[0]
-        if self.gain > max(2 * self.regret, polish):
+    def replanned(self, context: Context) -> Step:
+        return replace(self, met_rounds=0), Report()
+
+    def hindrance(self, context: Context, improvement: float) -> Hindrance:
+        polish = POLISH * improvement
+        if self.gain > max(2 * self.noise_loss, polish):
             return "budget"
-        return "noise" if self.regret > polish else "local"
+        return "noise" if self.noise_loss > polish else "local"
+
+    def _ending(self, context: Context) -> Ending | None:
+        if self.failed_rounds >= 2 * PATIENCE:
+            return Ending.FAILING
+        if self.idle_rounds >= PATIENCE and not context.drew:
+            return Ending.PRECISION
+        return Ending.TOLERANCE if self.met_rounds >= PATIENCE else None
 
     @property
     def _moved(self) -> float:
@@ -231,11 +226,15 @@ class Fitting:
         return inner.feasible.walled(worked, np.vstack(self.failures), self.x, self.shape)
 
     def _round_size(self, context: Context) -> int:
-        left, whole, problem = context.calls_left // 2, context.limits.whole_pairs, context.problem
+        left, whole, problem = (
+            (context.limits.maxfev - context.nfev) // 2,
+            context.limits.whole_pairs,
+            context.problem,
+        )
         least = max(problem.dim + 1, 3, _LEAST_SHARE * min(context.limits.maxfev // 2, AMPLE_PAIRS))
         least += self._looks_back(context)
         pairs = whole * math.ceil(max(least, _GROWTH * self.settled_pairs) // 1 / whole)
-        most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.tally.width), 3)
+        most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.width), 3)
         return min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
 
     def _retreated(self, centre_worked: bool) -> Fitting:
@@ -245,13 +244,13 @@ class Fitting:
             return replace(state, trial=self.x, radius=AFTER_RISE * self._moved)
         return replace(state, step=_CHANGES[0] * self.step)
 
-    def _judged(self, context: Context, calls: Calls) -> tuple[Fitting, LocalMisfit]:
+    def _judged(self, context: Context, calls: PooledPairs) -> tuple[Fitting, LocalMisfit]:
         """Add a round. Accept the trial unless it is clearly worse, and adapt the radius."""
         if self.calls is not None:
             most = min(_KEPT_ROUNDS * max(len(self.x) + 1, _MOST_DISTINCT), _MOST_KEPT)
             calls = self.calls.joined(calls, most)
         told, local = replace(self, calls=calls, failed_rounds=0)._refitted(context, self.trial)
-        told, local = told._rescaled(local, len(context.tally.history) % len(self.x))
+        told, local = told._rescaled(local, context.iterations % len(self.x))
         (misfit, error), moved = local.misfit(), self._moved
         # Far more noise at the trial than at x is no excuse for it.
         margin = SIGNIFICANT * math.hypot(self.error, min(error, math.sqrt(_WILD) * self.error))
@@ -284,28 +283,32 @@ class Fitting:
                 return rival, LocalMisfit(fit, local.data, local.centre, rival.shape)
         return self, local
 
-    def _calls_near(self, centre: Array) -> Calls:
+    def _calls_near(self, centre: Array) -> PooledPairs:
         assert self.calls is not None
         z = (self.calls.points - centre) @ np.linalg.inv(self.shape).T
         distances = np.linalg.norm(z, axis=2).max(axis=1)
         near = distances <= _MOST_DISTANCE * max(self.step, distances.min())
-        return Calls(*(part[near] for part in vars(self.calls).values()))
+        return PooledPairs(*(part[near] for part in vars(self.calls).values()))
 
-    def _regress(self, calls: Calls, centre: Array) -> Regression:
+    def _regress(self, calls: PooledPairs, centre: Array) -> OutputRegression:
         z = (calls.points - centre) @ np.linalg.inv(self.shape).T
-        return Regression(z, calls, self.length, self.coupling)
+        return OutputRegression(z, calls, self.length, self.coupling)
 
     def _advanced(self, context: Context, local: LocalMisfit, pairs: int, at_edge: bool) -> Fitting:
         """Choose the next trial, and the probes around it, after a round of `pairs`."""
-        inner, tol, regret = self.warp.apply(context.problem), context.limits.tol, local.regret()
+        inner, tol, noise_loss = (
+            self.warp.apply(context.problem),
+            context.limits.tol,
+            local.noise_loss(),
+        )
         trial, gain = local.minimise(self._feasible(inner), self.radius)
         moved = float(np.linalg.norm(local.moves_to(trial)))
-        settled = self.settled_pairs + pairs * (gain < 2 * regret)
+        settled = self.settled_pairs + pairs * (gain < 2 * noise_loss)
         step = local.balanced_step(trial, pairs + settled, self.coupling)
         step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
         least = _NARROWEST * np.max(np.abs(self.x) / self.scale, initial=1)
         most = math.sqrt(inner.dim) * np.min(inner.box.width / self.scale / 3, initial=_WIDEST)
-        remaining = _NEWTON_MOVES_LEFT * gain + SIGNIFICANT * regret
+        remaining = _NEWTON_MOVES_LEFT * gain + SIGNIFICANT * noise_loss
         met = tol is not None and remaining <= tol and moved < self.radius / 2
         misfit, error = local.misfit()
         widen = _ADJUST if local.strengths[0][0] < _ENOUGH_STRENGTH and not at_edge else 1 / _ADJUST
@@ -317,7 +320,7 @@ class Fitting:
             misfit=misfit,
             error=error,
             gain=gain,
-            regret=regret,
+            noise_loss=noise_loss,
             settled_pairs=settled,
             met_rounds=(self.met_rounds + 1) * met,
             idle_rounds=(self.idle_rounds + 1) * bool(moved < least and local.is_exact()),
@@ -336,28 +339,29 @@ class Fitting:
         stretch = np.clip(np.exp(logs - logs.mean()), 1 / _MOST_STRETCH, _MOST_STRETCH)
         return replace(self, scale=scale, stretch=axes * stretch @ axes.T)
 
-    def _adopt(self, context: Context, local: LocalMisfit, x: Array | None = None) -> None:
-        """Make the centre of `local`, which is `x` to the user, the best point."""
-        problem, tally, fit = context.problem, context.tally, local.fit
+    def _described(
+        self, context: Context, local: LocalMisfit, x: Array | None = None
+    ) -> tuple[Record, Surroundings]:
+        """Describe the centre of `local`, which is `x` to the user."""
+        problem, fit = context.problem, local.fit
         x = problem.box.clip(self.warp.to_x(local.centre)) if x is None else x
         shape = local.shape / self.warp.derivative(x)[:, None]
         misfit, error = local.misfit(fitted=not np.array_equal(x, problem.x0))
         (means, slopes), inverse, fun = fit.at(0 * x), np.linalg.inv(shape), max(misfit, 0.0)
-        step, outputs = (
-            self.step * np.sqrt(np.mean(shape**2, axis=1)),
-            (means, fit.mean_variance**0.5),
-        )
-        tally.adopt(Record(tally.nfev, x, fun, error, step, local.noise(), *outputs), problem.x0)
+        step = self.step * np.sqrt(np.mean(shape**2, axis=1))
         gradient, covariance = local.gradient()
-        tally.note_gradient(
-            gradient @ inverse, np.abs(np.diag(inverse.T @ covariance @ inverse)) ** 0.5
-        )
         noise_root, data_root, flat = local.parameter_roots()
-        tally.minimum = self.warp.to_x(self.trial)
-        tally.minimum_stderr = coordinate_errors(
-            noise_root, flat, problem.with_implied(shape), _INVOLVED
-        )
         if problem.observed and problem.observed.sigma is None:
             spare = local.data.used.sum() - len(data_root)
             data_root = data_root * (math.sqrt(fun / spare) if spare > 0 else math.nan)
-        tally.outputs_jac, tally.covariance_root = slopes.T @ inverse, data_root @ shape.T
+        record = Record(x, fun, error, step, local.noise(), means, fit.mean_variance**0.5)
+        return record, Surroundings(
+            gradient=gradient @ inverse,
+            gradient_stderr=np.abs(np.diag(inverse.T @ covariance @ inverse)) ** 0.5,
+            minimum=self.warp.to_x(self.trial),
+            minimum_stderr=coordinate_errors(
+                noise_root, flat, problem.with_implied(shape), _INVOLVED
+            ),
+            outputs_jac=slopes.T @ inverse,
+            covariance_root=data_root @ shape.T,
+        )

@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 from scipy.special import softmax
 
 from pcgrad._calibration.formulas import balanced_step
-from pcgrad._optimizer.descent.comparison import SIGNIFICANT
+from pcgrad._optimizer.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.surface import within_radius
 from pcgrad._optimizer.problem.feasible import FeasibleSet
 from pcgrad._optimizer.problem.observed import Misfit
@@ -48,7 +48,7 @@ _TINY = 1e-200
 
 
 @dataclass(frozen=True)
-class Calls:
+class PooledPairs:
     """Distinct pairs of `points`, shape (n, 2, p), with mean `values` over `counts` repeats."""
 
     points: Array
@@ -56,7 +56,7 @@ class Calls:
     counts: Array
 
     @classmethod
-    def pooled(cls, points: Array, values: Array) -> Calls:
+    def pooled(cls, points: Array, values: Array) -> PooledPairs:
         """Average the repeats among pairs."""
         _, first, group, counts = np.unique(
             points.reshape(len(points), -1), True, True, True, axis=0
@@ -66,13 +66,13 @@ class Calls:
         order, sizes = np.argsort(first), counts.astype(np.float64)
         return cls(points[first[order]], (sums / sizes[:, None, None])[order], sizes[order])
 
-    def joined(self, newer: Calls, most: int) -> Calls:
+    def joined(self, newer: PooledPairs, most: int) -> PooledPairs:
         """Return the latest `most` pairs of both."""
         both = zip(vars(self).values(), vars(newer).values(), strict=True)
-        return Calls(*(np.concatenate(parts)[-most:] for parts in both))
+        return PooledPairs(*(np.concatenate(parts)[-most:] for parts in both))
 
 
-class Regression:
+class OutputRegression:
     """All outputs around z = 0, from pairs at `z`.
 
     `coupling` is the variance of a pair's odd part over that of its even part. It is below 1 under
@@ -86,7 +86,7 @@ class Regression:
         How badly `length` and `coupling` explain each output.
     """
 
-    def __init__(self, z: Array, calls: Calls, length: float, coupling: float) -> None:
+    def __init__(self, z: Array, calls: PooledPairs, length: float, coupling: float) -> None:
         self.length, self._z = length, z.reshape(-1, z.shape[-1]) / length
         self._weights = np.sqrt(np.outer([1, 1 / coupling], calls.counts / 2))
         # Two calls at one point with the same random numbers agree, which says nothing.
@@ -165,7 +165,7 @@ def _series(products: Array) -> Array:
 class LocalMisfit:
     """A regression in the frame ``x = centre + shape @ z``, weighed against the data."""
 
-    def __init__(self, fit: Regression, data: Misfit, centre: Array, shape: Array) -> None:
+    def __init__(self, fit: OutputRegression, data: Misfit, centre: Array, shape: Array) -> None:
         self.fit, self.data, self.centre, self.shape = fit, data, centre, shape
         self._residuals, self._slopes = self._at(0 * centre)
         # Roots of the covariance of the weighed means, and of one call.
@@ -218,7 +218,7 @@ class LocalMisfit:
         """Return the z of a point."""
         return np.asarray(np.linalg.solve(self.shape, x - self.centre), dtype=np.float64)
 
-    def regret(self) -> float:
+    def noise_loss(self) -> float:
         """Return the loss that the regression's errors are expected to cause."""
         return float(np.sum(self._inverse * self.gradient()[1])) / 4
 

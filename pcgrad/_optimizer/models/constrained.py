@@ -84,9 +84,11 @@ class ConstrainedModel(PolynomialModel):
             return np.asarray(objective.change(z) + prices * spans @ missed)
 
         level_errors = np.array([level(best[None])[1][0] for level in levels])
-        reached, regret = centre + iterate.shape @ best, face.regret()
+        reached, noise_loss = centre + iterate.shape @ best, face.noise_loss()
         merits = merit(np.array([iterate.reference, problem.x0, reached]))
-        supported = iterate.supported(reached, merits[:2].max() - merits[2], regret, problem.crn)
+        supported = iterate.supported(
+            reached, merits[:2].max() - merits[2], noise_loss, problem.crn
+        )
         target = exact_target(local, local.nearest(local.inverse @ (supported - centre)))
         gain = float(np.subtract(*merit(np.array([centre, target]))))
         surface = objective.plus([level.surface for level in levels], weights)
@@ -99,7 +101,7 @@ class ConstrainedModel(PolynomialModel):
         return replace(
             self._within_outputs(proposal, problem, iterate, objective, local, levels),
             gain=gain,
-            regret=regret + float(np.abs(weights) @ level_errors),
+            noise_loss=noise_loss + float(np.abs(weights) @ level_errors),
             minimum=target if problem.whole.any() else proposal.minimum,
             minimum_stderr=np.hypot(proposal.minimum_stderr, np.hypot(1, MARGIN) * moved),
         )
@@ -120,9 +122,9 @@ class ConstrainedModel(PolynomialModel):
         for output, level, counts in zip(self.outputs, levels, near, strict=True):
             variance = output.pair_variance(problem.crn)
             if counts and not output.noise.absent:
-                headroom = level.surface.headroom(variance + level.surface.hidden.max())
+                max_growth = level.surface.max_growth(variance + level.surface.hidden.max())
                 proposal = replace(
-                    proposal, headroom=min(proposal.headroom, headroom, output.headroom)
+                    proposal, max_growth=min(proposal.max_growth, max_growth, output.max_growth)
                 )
             if output.multiplier:
                 below_noise.append(

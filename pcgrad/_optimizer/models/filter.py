@@ -20,7 +20,13 @@ from pcgrad._calibration.running_noise import (
     clipped_mean_square,
 )
 from pcgrad._calibration.signs import SignBlock, order_at_least, random_signs
-from pcgrad._optimizer.models.interface import COUPLED_POWER, Iterate, Pairs, Plan, Proposal
+from pcgrad._optimizer.models.interface import (
+    COUPLED_POWER,
+    Iterate,
+    Proposal,
+    RoundPairs,
+    RoundPlan,
+)
 from pcgrad._optimizer.models.surface import within_radius
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices, Mask
@@ -77,13 +83,13 @@ class RunningPilot:
     # That value under noise alone in the last round, at a step of one unit.
     noise: float = 0.0
     # The factor by which the reach could grow before the even parts level off, by the last round.
-    even_headroom: float = math.inf
+    even_max_growth: float = math.inf
     # The variance of a pair's odd part at the reach, and that reach in units.
     odd_variance: float = 0.0
     reach: float = 0.0
 
     def updated(
-        self, pairs: Pairs, plan: Plan, unit: Array, lift: float, crn: bool
+        self, pairs: RoundPairs, plan: RoundPlan, unit: Array, lift: float, crn: bool
     ) -> RunningPilot:
         """Return the sums after a round whose pilot has its middle `lift` above the centre."""
         steps = plan.pilot_steps
@@ -107,18 +113,18 @@ class RunningPilot:
             _RETAINED * self.weight + odd.shape[1],
             _RETAINED * self.ratio + ratio * odd.shape[1],
             noise / reach**6,
-            _even_headroom(pairs, plan, pairs.even[rows].reshape(len(steps), -1) - lift),
+            _even_max_growth(pairs, plan, pairs.even[rows].reshape(len(steps), -1) - lift),
             variance,
             reach,
         )
 
-    def headroom(self) -> float:
+    def max_growth(self) -> float:
         """Return the factor by which the reach could grow; the terms grow with its cube."""
         if not self.weight:
             return 1.0
         surplus = self.ratio / self.weight - 1
-        odd_headroom = ((_TOLERATED - 1) / surplus) ** (1 / 6) if surplus > 0 else math.inf
-        return min(odd_headroom, self.even_headroom)
+        odd_max_growth = ((_TOLERATED - 1) / surplus) ** (1 / 6) if surplus > 0 else math.inf
+        return min(odd_max_growth, self.even_max_growth)
 
     def third_order(self) -> float:
         """Return the root mean square of the third-order term at a step of one unit."""
@@ -141,7 +147,7 @@ class RunningPilot:
         return now if before is None else _RETAINED * before + (1 - _RETAINED) * now
 
 
-def _even_headroom(pairs: Pairs, plan: Plan, even: Array) -> float:
+def _even_max_growth(pairs: RoundPairs, plan: RoundPlan, even: Array) -> float:
     """Compare the even parts, one row per step, with a parabola.
 
     Near a symmetric minimum the odd parts vanish at any reach, and cannot tell that it is too wide.
@@ -198,7 +204,12 @@ class GradientFilter:
         return pilot, (pairs - pilot) // order * order or pairs - pilot, 1
 
     def probes(
-        self, problem: Problem, centre: Array, shape: Array, plan: Plan, rng: np.random.Generator
+        self,
+        problem: Problem,
+        centre: Array,
+        shape: Array,
+        plan: RoundPlan,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array, Indices]:
         """Return the middles, halves and groups of a round, along orthogonal sign vectors."""
         dim, box = problem.dim, problem.box
@@ -224,7 +235,7 @@ class GradientFilter:
         rows[plan.centres : len(rows) - plan.deployed] = len(steps) - 1
         return np.clip(centre, box.lower + sizes, box.upper - sizes)[rows], half, groups
 
-    def add(self, pairs: Pairs, plan: Plan, noise: RunningNoise, crn: bool) -> None:
+    def add(self, pairs: RoundPairs, plan: RoundPlan, noise: RunningNoise, crn: bool) -> None:
         """Update the filter with a round."""
         if crn:
             pairs = _without_levels(pairs, plan)
@@ -253,14 +264,16 @@ class GradientFilter:
             iterate.radius * reach,
             hessian.base,
         )
-        regret = problem.dim * self.estimate.variance / hessian.base / 2
+        noise_loss = problem.dim * self.estimate.variance / hessian.base / 2
         starts = (np.array([iterate.reference, problem.x0]) - centre) / self.unit
         signal = (
             max(float(np.sum((gradient + hessian.times(z)) ** 2)) for z in starts)
             / hessian.base
             / 2
         )
-        target = box.clip(iterate.supported(centre + self.unit * move, signal, regret, problem.crn))
+        target = box.clip(
+            iterate.supported(centre + self.unit * move, signal, noise_loss, problem.crn)
+        )
         move = (target - centre) / self.unit
         error, bent = math.sqrt(self.estimate.variance), self.curvature > _CURVED * self._doubt
         minimum = hessian.bounded_step(gradient, 0.0, lower, upper)
@@ -268,20 +281,20 @@ class GradientFilter:
             target=target,
             length=float(np.linalg.norm(move)) / reach,
             gain=-float(move @ (gradient + hessian.times(move) / 2)),
-            regret=regret,
+            noise_loss=noise_loss,
             gradient=gradient / self.unit,
             target_gradient=(gradient + hessian.times(move)) / self.unit,
             gradient_stderr=error / self.unit,
             minimum=box.clip(centre + self.unit * minimum),
             minimum_stderr=self.unit * (_ANISOTROPY * error / hessian.base if bent else math.inf),
-            headroom=self.pilot.headroom(),
+            max_growth=self.pilot.max_growth(),
             bias=math.sqrt(problem.dim) * self.pilot.third_order() * reach**3,
             odd_variance=self.pilot.odd_variance,
             below_noise=self.below_noise,
             shape=self.unit * reach,
         )
 
-    def _add_gradient(self, pairs: Pairs, noise: float, discrete: bool) -> None:
+    def _add_gradient(self, pairs: RoundPairs, noise: float, discrete: bool) -> None:
         half, point, last = pairs.half / self.unit, pairs.middle[0] / self.unit, self.estimate
         change = self._hessian().times(point - last.point)
         predicted = last.gradient + change
@@ -307,7 +320,7 @@ class GradientFilter:
         if seen > _NEARLY_ALL:
             self._add_secant(Slope(point, predicted + innovation, float(errors.mean())))
 
-    def _add_curvature(self, pairs: Pairs, centres: Array) -> None:
+    def _add_curvature(self, pairs: RoundPairs, centres: Array) -> None:
         """Compare the even parts with the centre, from which a bound may have shifted them."""
         centres = centres[np.isfinite(centres)]
         shift, half = (pairs.middle[0] - pairs.centre) / self.unit, pairs.half[0] / self.unit
@@ -348,7 +361,7 @@ class GradientFilter:
         return LimitedMemoryHessian(base, len(self.unit), self.moves, self.changes)
 
 
-def _without_levels(pairs: Pairs, plan: Plan) -> Pairs:
+def _without_levels(pairs: RoundPairs, plan: RoundPlan) -> RoundPairs:
     """Take each stream's level out of its even parts, by the call that it has at the centre."""
     even = pairs.even - pairs.even[pairs.group]
     deployed = even[len(even) - plan.deployed :]

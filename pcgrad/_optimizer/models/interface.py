@@ -18,7 +18,7 @@ _PROBE_BITS = 8
 # Stands in for round-off where all values are zero. Its square root can still be cubed.
 _LEAST_VARIANCE = 1e-200
 
-# At a minimum a move promises at most about its regret, and rarely this many times that.
+# At a minimum a move promises about the loss from noise at most, and rarely this many times that.
 _UNDER_WAY = 2.0
 # The variance that common random numbers leave grows as this power of a pair's length. It is 1 for
 # paths that jump, and 2 for smooth ones.
@@ -53,7 +53,7 @@ def power_of_two(values: Array) -> float:
 
 
 @dataclass
-class Pairs:
+class RoundPairs:
     """The pairs ``middle +- half`` of one round. Those at its centre have `half` zero.
 
     The odd part ``(f+ - f-) / 2`` carries the gradient and the even part ``(f+ + f-) / 2`` the
@@ -80,7 +80,7 @@ class Pairs:
         group: Indices,
         values: Array,
         variance: float,
-    ) -> Pairs:
+    ) -> RoundPairs:
         """Average `values`, of shape (repeats, pairs, 2), over the repeats that did not fail."""
         worked = np.isfinite(values.sum(axis=2))
         count = worked.sum(axis=0).astype(np.float64)
@@ -90,19 +90,21 @@ class Pairs:
             centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count, group, variance
         )
 
-    def at_centre(self) -> Pairs:
+    def at_centre(self) -> RoundPairs:
         """Return the pairs whose calls were both at the centre."""
         return self.select(np.all((self.middle == self.centre) & (self.half == 0), axis=1))
 
-    def select(self, rows: Mask | Indices) -> Pairs:
+    def select(self, rows: Mask | Indices) -> RoundPairs:
         """Return some of the pairs."""
         columns = (self.middle, self.half, self.odd, self.even, self.count)
         middle, half, odd, even, count = (column[rows] for column in columns)
-        return Pairs(self.centre, middle, half, odd, even, count, self.group[rows], self.variance)
+        return RoundPairs(
+            self.centre, middle, half, odd, even, count, self.group[rows], self.variance
+        )
 
 
 @dataclass(frozen=True)
-class Plan:
+class RoundPlan:
     """The pairs of one round, in the order centre, pilot, deployment; all repeated alike."""
 
     centres: int
@@ -143,14 +145,16 @@ class Iterate:
     # The variance that round-off alone gives a value.
     floor: float
 
-    def supported(self, target: Array, signal: float, regret: float, crn: bool) -> Array:
+    def supported(self, target: Array, signal: float, noise_loss: float, crn: bool) -> Array:
         """Return `target`, drawn back to the reference by the share of `signal` that is noise.
 
-        `signal` is the decrease that the model sees from there or from x0, and `regret` what the
-        errors of its gradient alone would promise. This is the rule of James and Stein.
+        `signal` is the decrease that the model sees from there or from x0, and `noise_loss` what
+        the errors of its gradient alone would promise. This is the rule of James and Stein.
         """
         noise = (
-            regret * (1 + _MARGIN * math.sqrt(2 / len(target))) * (_COUPLED_CAUTION if crn else 1)
+            noise_loss
+            * (1 + _MARGIN * math.sqrt(2 / len(target)))
+            * (_COUPLED_CAUTION if crn else 1)
         )
         return target + (self.reference - target) * (noise / signal if signal > noise else 1.0)
 
@@ -164,7 +168,7 @@ class Proposal:
     length: float
     gain: float
     # The expected loss from the error of the gradient.
-    regret: float
+    noise_loss: float
     # At the centre and at the target, in the units of x.
     gradient: Array
     target_gradient: Array
@@ -174,7 +178,7 @@ class Proposal:
     minimum: Array
     minimum_stderr: Array
     # The factor by which the pilot's reach could grow before the model's errors rival the noise.
-    headroom: float
+    max_growth: float
     # The gradient's uncorrected bias is ``bias * step**2``, in the frame.
     bias: float
     # The variance of one pair's odd part.
@@ -186,5 +190,5 @@ class Proposal:
 
     @property
     def under_way(self) -> bool:
-        """Whether the move's promise exceeds its regret, so that noise is not the limit."""
-        return self.gain > _UNDER_WAY * self.regret
+        """Whether the move promises more than noise may lose, so that noise is not the limit."""
+        return self.gain > _UNDER_WAY * self.noise_loss

@@ -12,11 +12,11 @@ from scipy.spatial.distance import cdist
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
-from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease
+from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease
 from pcgrad._optimizer.models.interface import (
     Iterate,
-    Pairs,
-    Plan,
+    RoundPairs,
+    RoundPlan,
     power_of_two,
     round_off_variance,
 )
@@ -80,7 +80,7 @@ class LimitedOutput:
     # The least and the greatest value so far, and the factor by which the probes could widen.
     low: float = math.inf
     high: float = -math.inf
-    headroom: float = math.inf
+    max_growth: float = math.inf
     # At the last move: the mean at the centre with its error, the multiplier of its limits, and
     # what a violation of them costs.
     mean: float = math.nan
@@ -89,20 +89,20 @@ class LimitedOutput:
     price: float = 0.0
 
     def told(
-        self, geometry: Geometry, plan: Plan, values: Array, limits: Box, crn: bool
+        self, geometry: Geometry, plan: RoundPlan, values: Array, limits: Box, crn: bool
     ) -> LimitedOutput:
         """Add a round's `values`."""
         unit = self.unit or power_of_two(values) or 1.0
         values = values / unit
         at_centre, probes = values[:, : plan.centres], values[:, plan.centres :]
         low, high = min(self.low, np.nanmin(values)), max(self.high, np.nanmax(values))
-        discrete, headroom = is_discrete(probes[0]) and high > low, math.inf
+        discrete, max_growth = is_discrete(probes[0]) and high > low, math.inf
         noise = measured = self.measured.updated([independent(at_centre, crn)], crn, discrete)
         if discrete:
             rise = abs(
                 np.nanmean(probes) - (np.nanmean(values) if math.isnan(self.mean) else self.mean)
             )
-            headroom = math.sqrt(_MOST_RISE * (high - low) / rise) if rise else math.inf
+            max_growth = math.sqrt(_MOST_RISE * (high - low) / rise) if rise else math.inf
         binary = np.all((values == low) | (values == high) | np.isnan(values))
         if discrete and (binary or np.count_nonzero(measured.records) < _SHOWN):
             # This is the greatest variance of values in that range whose mean is on a limit.
@@ -110,8 +110,10 @@ class LimitedOutput:
             most = float(np.max((ends - low) * (high - ends))) / (2 - crn)
             noise = replace(measured, variance=max(measured.variance, most))
         floor, model = round_off_variance(values), copy.copy(self.model)
-        model.add(Pairs.from_values(*geometry, values, noise.variance + floor), plan, noise, crn)
-        facts = {"unit": unit, "floor": floor, "low": low, "high": high, "headroom": headroom}
+        model.add(
+            RoundPairs.from_values(*geometry, values, noise.variance + floor), plan, noise, crn
+        )
+        facts = {"unit": unit, "floor": floor, "low": low, "high": high, "max_growth": max_growth}
         return replace(self, model=model, measured=measured, noise=noise, **facts)
 
     def fitted(self, problem: Problem, iterate: Iterate) -> tuple[LimitedOutput, Level]:

@@ -11,9 +11,9 @@ from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.models.interface import (
     Iterate,
-    Pairs,
-    Plan,
     Proposal,
+    RoundPairs,
+    RoundPlan,
     coarse,
     orthogonal_directions,
 )
@@ -59,7 +59,7 @@ class LastFit:
 class PolynomialModel:
     """The recent rounds, and their last fit."""
 
-    rounds: list[Pairs] = field(default_factory=list)
+    rounds: list[RoundPairs] = field(default_factory=list)
     last: LastFit | None = None
 
     def divide(self, problem: Problem, pairs: int, total: int) -> tuple[int, int, int]:
@@ -70,7 +70,12 @@ class PolynomialModel:
         return pilot, distinct - pilot, repeats
 
     def probes(
-        self, problem: Problem, centre: Array, shape: Array, plan: Plan, rng: np.random.Generator
+        self,
+        problem: Problem,
+        centre: Array,
+        shape: Array,
+        plan: RoundPlan,
+        rng: np.random.Generator,
     ) -> tuple[Array, Array, Indices]:
         """Return the middles, halves and groups of a round, along random orthogonal directions."""
         steps, dim = plan.steps[plan.centres :], problem.dim
@@ -85,7 +90,7 @@ class PolynomialModel:
         groups = np.append(np.arange(plan.centres), np.arange(len(steps)) // size)
         return (plus + minus) / 2, (plus - minus) / 2, groups * problem.crn
 
-    def add(self, pairs: Pairs, plan: Plan, noise: RunningNoise, crn: bool) -> None:
+    def add(self, pairs: RoundPairs, plan: RoundPlan, noise: RunningNoise, crn: bool) -> None:
         """Keep a round's pairs."""
         order = np.argsort(pairs.group, kind="stable")
         self.rounds = [*self.rounds, pairs.select(order[pairs.count[order] > 0])][-_KEPT_ROUNDS:]
@@ -107,7 +112,7 @@ class PolynomialModel:
         move = surface.minimise(shape, room, iterate.radius)
         starts = (np.array([iterate.reference, problem.x0]) - centre) @ self._inverse.T
         signal = max(map(surface.promise, starts))
-        target = iterate.supported(centre + shape @ move, signal, surface.regret(), problem.crn)
+        target = iterate.supported(centre + shape @ move, signal, surface.noise_loss(), problem.crn)
         near = _ON_BOUND * np.linalg.norm(shape, axis=1)
         low, high = shape @ move - room.lower < near, room.upper - shape @ move < near
         normals = np.vstack([shape[low], -shape[high]])
@@ -152,23 +157,23 @@ class PolynomialModel:
         move, variance = inverse @ (target - iterate.centre), self._variance(iterate, problem.crn)
         odd, even = surface.hidden + variance
         below_noise = surface.is_below_noise(variance) and not noise.absent
-        headroom = surface.headroom(max(odd, even))
+        max_growth = surface.max_growth(max(odd, even))
         if (below_noise or problem.is_boxed) and not (problem.crn or noise.absent):
             # Fine structure may be the function itself, seen from too far: if it has no trend, or
             # if no search has tested the probes' width.
-            headroom = min(headroom, (_FINE_STRUCTURE * variance / odd) ** 0.25)
+            max_growth = min(max_growth, (_FINE_STRUCTURE * variance / odd) ** 0.25)
         minimum, root, flat = face.minimum()
         return Proposal(
             target=target,
             length=float(np.linalg.norm(move)),
             gain=-float(objective.change(move[None])[0]),
-            regret=surface.regret(),
+            noise_loss=surface.noise_loss(),
             gradient=inverse.T @ objective.gradient(0 * move),
             target_gradient=inverse.T @ objective.gradient(move),
             gradient_stderr=np.linalg.norm(objective.gradient_root @ inverse, axis=0),
             minimum=problem.box.clip(iterate.centre + shape @ minimum),
             minimum_stderr=coordinate_errors(root, flat, problem.with_implied(shape)),
-            headroom=headroom,
+            max_growth=max_growth,
             bias=surface.bias(),
             odd_variance=odd,
             below_noise=below_noise,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pcgrad._calibration.running_noise import OUTLIER, RunningNoise
-from pcgrad._optimizer.models.interface import COUPLED_POWER, Pairs
+from pcgrad._optimizer.models.interface import COUPLED_POWER, RoundPairs
 from pcgrad._typing import Array, Indices
 
 # All terms of a degree are fitted while the polynomial has at most this many: degree 4 up to
@@ -42,8 +42,8 @@ _JITTER = 1e-12
 _LEAST_REMAINDER = 1e-6
 # A remainder with this share of the noise's variance goes unseen, so the weights assume it.
 _UNSEEN = 0.05
-# The weights also assume this share of the sentinel terms, which hint at those that follow.
-_BEYOND_SENTINELS = 0.5
+# The weights also assume this share of the terms of degrees 5 and 6, which hint at higher ones.
+_BEYOND_HIGHEST = 0.5
 # The remainder is estimated from the rows within this many reaches: no fewer than the newest
 # round has, and no more than the latest so many.
 _NEAR, _MOST_NEAR = 2.0, 800
@@ -65,7 +65,8 @@ class Basis:
     The first group is 1, z and ``|z|**2``, and has no prior. Then come all monomials of each
     degree up to `degree`, scaled so that rotations leave their prior unchanged. Last is the part
     of degrees 3 to 6 that does not average out over directions: ``z * |z|**2``, which is the
-    paper's bias term G, ``|z|**4``, and the two sentinels ``z * |z|**4`` and ``|z|**6``.
+    paper's bias term G, ``|z|**4``, ``z * |z|**4`` and ``|z|**6``. The last two are fitted only to
+    show when the probes are too wide for the others.
     """
 
     def __init__(self, dim: int) -> None:
@@ -80,7 +81,7 @@ class Basis:
         self._upper = np.triu_indices(dim) if dim <= MOST_DIMENSIONS else np.diag_indices(dim)
         first, second = np.eye(dim)[np.array(self._upper)] / 2
         self._stencil = np.vstack([first + second, -first - second, first - second, second - first])
-        # The odd part of each term along each axis, and the rise of its even part.
+        # The odd part of each term along each axis, and how far its even part rises above z = 0.
         self.slopes, even = self.parts(np.zeros((dim, dim)), np.eye(dim))
         self.rises = even - self(np.zeros((1, dim)))
         self.bias = self._bias_map()
@@ -177,7 +178,9 @@ class Rows:
         False for the odd parts of pairs at a centre, which are pure noise.
     """
 
-    def __init__(self, rounds: list[Pairs], basis: Basis, centre: Array, inverse: Array) -> None:
+    def __init__(
+        self, rounds: list[RoundPairs], basis: Basis, centre: Array, inverse: Array
+    ) -> None:
         sizes = [len(pairs.odd) for pairs in rounds]
         self.pairs, self.starts = sum(sizes), np.cumsum([0, *sizes[:-1]])
         self.round = np.repeat(np.arange(len(rounds)), sizes)
@@ -273,7 +276,7 @@ def fit(
 
     def assumed(remainder: float, priors: Array) -> float:
         own = float(current.hidden.max()) if crn else noise.variance
-        return remainder + _UNSEEN * own + _BEYOND_SENTINELS * float(priors[-2:].sum())
+        return remainder + _UNSEEN * own + _BEYOND_HIGHEST * float(priors[-2:].sum())
 
     def explained(remainder: float, priors: Array, hidden: Array) -> Array:
         return np.asarray(measured + hidden @ hides + assumed(remainder, priors) * rows.growth)

@@ -35,14 +35,16 @@ _MOST_STRETCH = 2.0
 _LEAST_FLAT = 0.1
 # The frame's axes differ by at most this factor, so that its inverse stays accurate.
 _MOST_CONDITION = 1e6
-# A group of k sentinel terms is visible from a mean square of 2 + 6 / k times its variance: about
-# three standard errors for one term, and less for many.
-_SENTINEL_SQUARE, _SENTINEL_ALONE = 2.0, 6.0
-# The reach answers to a sentinel by these powers: gently above that limit, since the sentinels grow
-# with the fifth and sixth power of the reach, and boldly below it, where they are mere noise.
-_RETREAT, _ADVANCE = 0.15, 0.5
-# A polynomial of low degree can absorb all but a small part of the sentinel terms. This share of
-# their variance counts as remainder.
+# A group of k terms is visible from a mean square of 2 + 6 / k times its variance: about three
+# standard errors for one term, and less for many.
+_VISIBLE_SQUARE, _VISIBLE_ALONE = 2.0, 6.0
+# Once the terms of degrees 5 and 6 are visible, the reach shrinks by this power of their excess.
+# It is small, since they grow with the fifth and sixth power of the reach.
+_RETREAT = 0.15
+# While they are mere noise, the reach grows by this power of their shortfall.
+_ADVANCE = 0.5
+# A polynomial of low degree can absorb all but a small part of those terms. This share of their
+# variance counts as remainder.
 _UNABSORBED = 0.1
 # The correction for G is distrusted by this many times the share of the quadratic's rise that the
 # higher terms take back. A smooth bowl has none, and a kink about a third.
@@ -159,7 +161,7 @@ class Surface:
             / 2
         )
 
-    def regret(self) -> float:
+    def noise_loss(self) -> float:
         """Return the loss that the gradient's error is expected to cause in a Newton step."""
         errors = self.gradient_root @ self._axes
         return float(np.sum(errors**2 / self._curvatures)) / 2
@@ -179,17 +181,17 @@ class Surface:
         sure = squares - _CAUTION**2 * np.sum((self._fit.root @ changes) ** 2)
         return bool(sure / self._basis.dim < noise + self.hidden[0])
 
-    def headroom(self, variance: float) -> float:
+    def max_growth(self, variance: float) -> float:
         """Return by what factor the reach can grow before the polynomial stops being adequate.
 
-        That is when its remainder exceeds the noise `variance`, or a sentinel becomes visible.
+        That is when its remainder exceeds the noise `variance`, or degree 5 or 6 becomes visible.
         """
         basis, variances = self._basis, self._fit.variances
         remainder = variances.remainder + _UNABSORBED * float(variances.priors[-2:].sum())
         limits = [_ratio(variance, remainder) ** (0.5 / (basis.degree + 1))]
         for group in np.flatnonzero(basis.group_degree > 4):
             terms = basis.group == group
-            visible = (_SENTINEL_SQUARE + _SENTINEL_ALONE / terms.sum()) * np.sum(
+            visible = (_VISIBLE_SQUARE + _VISIBLE_ALONE / terms.sum()) * np.sum(
                 self._fit.root[:, terms] ** 2
             )
             ratio = _ratio(visible, np.sum(self._coefficients[terms] ** 2))
@@ -263,7 +265,7 @@ class Face:
         self._axes = along @ axes
         self._errors = surface.gradient_root @ self._axes
 
-    def regret(self) -> float:
+    def noise_loss(self) -> float:
         """Return the loss that the gradient's error is expected to cause in a Newton step."""
         return float(np.sum(self._errors**2 / np.hypot(self._curvatures, self._doubt))) / 2
 

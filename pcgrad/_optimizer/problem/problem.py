@@ -1,7 +1,8 @@
-"""What stays fixed during a run, and the limits that a resumed run may change."""
+"""What stays fixed during a run."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,18 +15,14 @@ from pcgrad._box import Box, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import FAR
-from pcgrad._calibration.requests import whole_pairs
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._optimizer.problem.observed import Observed
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
-    check_batch_size,
-    check_count,
     check_dimension,
     check_flag,
-    check_tolerance,
     labels_of,
     per_coordinate,
     require_order,
@@ -33,10 +30,6 @@ from pcgrad._validation import (
 )
 from pcgrad._warnings import warn
 
-# The shortest scale search, the smallest round and the measurement of the answer.
-LEAST_CALLS = 20
-# Enough for about forty rounds in any dimension.
-_DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE = 1000, 200
 # A batch holds about this many coordinates at most (32 MB), but may always have this many pairs.
 _BATCH_COORDINATES, _ALWAYS_PAIRS = 4_000_000, 64
 # Constraints take dense matrices, and a round then takes seconds.
@@ -61,8 +54,6 @@ class Problem:
     # The user's start, from which x0 may have been moved onto the constraints.
     given_x0: Array | None = None
     explore: bool = False
-    # Earlier calls, each a row of its point and then its values.
-    previous: Array | None = None
     observed: Observed | None = None
     # What `tune` adds: the coordinates that number categories, those that are searched in
     # logarithms, the sign that makes the objective a cost, and a hash of the names and choices.
@@ -78,15 +69,16 @@ class Problem:
     def from_options(
         cls,
         x0: ArrayLike,
-        bounds: Any,
-        estimator: Any,
-        x_scale: ArrayLike | None,
-        min_step: ArrayLike | None,
-        max_step: ArrayLike | None,
-        crn: bool,
-        constraints: Any,
-        integrality: ArrayLike | None,
-        output_bounds: Any,
+        *,
+        bounds: Any = None,
+        estimator: Any = None,
+        x_scale: ArrayLike | None = None,
+        min_step: ArrayLike | None = None,
+        max_step: ArrayLike | None = None,
+        crn: bool = False,
+        constraints: Any = (),
+        integrality: ArrayLike | None = None,
+        output_bounds: Any = None,
         explore: bool = False,
         observed: Any = None,
         sigma: Any = None,
@@ -182,6 +174,15 @@ class Problem:
         )
         return Outputs(self.outputs, known, cure)
 
+    def costs(self, values: Array, names: Sequence[str] | None) -> Array:
+        """Return what the run minimises, for calls with rows of `values` under those `names`."""
+        if self.observed is None or np.isnan(values).all():
+            return self.sign * values[:, 0]
+        with np.errstate(over="ignore"):
+            residuals = self.observed.matched(values.shape[1], names).residuals(values)
+            misfits = np.sum(residuals**2, axis=1)
+        return np.where(np.isfinite(misfits), misfits, np.nan)
+
     @property
     def unordered(self) -> Mask:
         """Which coordinates number categories."""
@@ -273,32 +274,3 @@ def _read_output_bounds(given: Any) -> Box | None:
         pairs = np.array(given, dtype=object)
         count = len(pairs) if pairs.ndim > 1 else 1
     return Box.from_bounds(given, count, "output_bounds")
-
-
-@dataclass(frozen=True)
-class Limits:
-    """When to stop, and how many calls can run at once."""
-
-    maxfev: int
-    maxiter: int | None
-    tol: float | None
-    batch_size: int = 1
-
-    @property
-    def whole_pairs(self) -> int:
-        """The fewest pairs that fill whole batches."""
-        return whole_pairs(self.batch_size)
-
-    @classmethod
-    def from_options(
-        cls, maxfev: object, maxiter: object, tol: object, batch_size: object, dim: int
-    ) -> Limits:
-        """Check the user's options."""
-        if maxfev is None:
-            maxfev = max(_DEFAULT_CALLS, _DEFAULT_CALLS_PER_COORDINATE * dim)
-        return cls(
-            check_count("maxfev", maxfev, LEAST_CALLS),
-            None if maxiter is None else check_count("maxiter", maxiter),
-            check_tolerance("tol", tol) or None,
-            check_batch_size(batch_size),
-        )

@@ -142,7 +142,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept(path, damage):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    header = json.dumps({"kind": "pcgrad.PCSPSA", "format": 4}).encode()
+    header = json.dumps({"kind": "pcgrad.PCSPSA", "format": checkpoint.FORMAT + 1}).encode()
     np.savez(path, header=np.frombuffer(header, np.uint8), numbers=np.zeros(1))
     with pytest.raises(ValueError, match="upgrade pcgrad"):
         run(path)

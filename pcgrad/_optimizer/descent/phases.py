@@ -1,0 +1,237 @@
+"""The two phases of the descent: the search for the scales, and the rounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcgrad._calibration.requests import Account
+from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
+from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.descent.descent import PATIENCE, Descent
+from pcgrad._optimizer.descent.layout import least_round
+from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
+from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
+from pcgrad._optimizer.problem.coordinates import Warp
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import (
+    Candidate,
+    Ending,
+    Handover,
+    Hindrance,
+    Record,
+    Recorder,
+    Report,
+    Surroundings,
+)
+from pcgrad._typing import Array
+
+# A run that gets this many scales away has diverged.
+_ESCAPED = 1e12
+# Filling its batches may take a search to this share of the calls.
+_SEARCH_ROOM = 0.45
+# A search takes about half so many batches, so a run of fewer has none.
+_LEAST_BATCHES = 12
+
+
+def begin_descent(context: Context, handover: Handover, start: Start | None) -> OptimizerPhase:
+    """Begin with the rounds if the width of their probes is known, and else with a search."""
+    problem, limits, origin = context.problem, context.limits, handover.origin
+    if handover.widths is not None:
+        start = Start.explored(problem, origin, handover.widths)
+    pairs, left = search_pairs(context.pairs_left), limits.maxfev - context.nfev
+    has_room = pairs > 0 and left >= _LEAST_BATCHES * 2 * limits.whole_pairs
+    if start is None and problem.design.delta1 is None and has_room and not problem.unordered.any():
+        seed = int(context.seed("directions").generate_state(1)[0])
+        calls = _SEARCH_ROOM * left if limits.batch_size > 1 else math.inf
+        return Searching(origin, pairs, seed, limits.batch_size, calls).noted(problem)
+    return Descending.begin(context, start or Start.unsearched(problem, origin))
+
+
+@dataclass(frozen=True)
+class Searching(OptimizerPhase):
+    """The search for the first probes around `origin`, with about `pairs` pairs.
+
+    The core's search is a generator, which cannot be saved. But it is deterministic, so the values
+    that it was told are enough to rebuild it.
+    """
+
+    origin: Array
+    pairs: int
+    seed: int
+    # The size that its batches are multiples of, and the calls that it may take to that end.
+    batch_size: int
+    calls: float
+    # The values of each batch so far, with shape (pairs, 2), and a hash of each batch asked for.
+    told: list[Array] = field(default_factory=list)
+    hashes: list[int] = field(default_factory=list)
+    # The pairs among them whose calls were both at the origin, and their noise.
+    at_origin: Array = field(default_factory=lambda: np.empty((0, 2)))
+    noise: RunningNoise = field(default_factory=RunningNoise)
+    # Batches in a row in which every call failed.
+    losses: int = 0
+    # It holds the generator between batches, so that only a run that is resumed has to replay.
+    live: list[LiveSearch | None] = field(default_factory=lambda: [None], metadata={"saved": False})
+
+    def least_pairs(self, context: Context) -> int:
+        return len(self._replayed(context.problem).points) // 2
+
+    def ask(self, context: Context) -> NextBatch:
+        return NextBatch(self._replayed(context.problem).points, self.origin, Role.SCALE)
+
+    def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
+        problem, pairs = context.problem, context.scaled(calls)[calls.pairs(), 0]
+        # A batch that is lost as a whole says nothing about the function, and is asked for again.
+        losses = self.losses + 1 if np.isnan(pairs).all() else 0
+        if losses >= PATIENCE and not self.told:
+            return self, Report(ending=Ending.FAILING)
+        if losses == 1 or (losses and not self.told):
+            return replace(self, losses=losses), Report()
+        central = (batch.points == self.origin).reshape(len(pairs), -1).all(axis=1)
+        at_origin, noise, report = np.vstack([self.at_origin, pairs[central]]), self.noise, Report()
+        if len(observations := independent(at_origin, problem.crn)):
+            noise = RunningNoise().updated([observations], problem.crn, is_discrete(pairs))
+            report = Report(best=context.recorder(noise)(self.origin, observations))
+        (live := self._replayed(problem)).tell(pairs)
+        if (start := live.result) is not None:
+            start = start if noise.absent else replace(start, noise=noise)
+            return Descending.begin(context, start), report
+        told = replace(self, told=[*self.told, pairs], at_origin=at_origin, noise=noise)
+        return replace(told, losses=losses).noted(problem), report
+
+    def candidate(self, context: Context, ending: Ending) -> Candidate:
+        return Candidate(self.origin, context.recorder(self.noise))
+
+    def is_intact(self, context: Context) -> bool:
+        return self._replayed(context.problem).hashes == self.hashes
+
+    def noted(self, problem: Problem) -> Searching:
+        """Return the search with the hash of its next batch, by which a replay is checked."""
+        return replace(self, hashes=[*self._replayed(problem).hashes])
+
+    def _replayed(self, problem: Problem) -> LiveSearch:
+        if (live := self.live[0]) is None or live.batches != len(self.told):
+            account = Account(self.calls, batch_size=self.batch_size)
+            live = LiveSearch(problem, self.origin, self.pairs, account, self.seed)
+            for values, known in zip(self.told, self.hashes, strict=False):
+                if live.result is None and live.hashes[-1] == known:
+                    live.tell(values)
+            self.live[0] = live
+        return live
+
+
+@dataclass(frozen=True)
+class Descending(OptimizerPhase):
+    """The rounds, which work in the coordinates of `warp`."""
+
+    warp: Warp
+    noise: RunningNoise
+    descent: Descent
+
+    @classmethod
+    def begin(cls, context: Context, start: Start) -> Descending:
+        """Begin at the paper's wider pilot step, ``delta1 * n1**beta``."""
+        design = context.problem.design
+        widths = start.delta1 * design.steps(design.size(context.limits.maxfev // 2))[0]
+        descent = Descent.start(start.warp.apply(context.problem), widths, start.least)
+        return cls(start.warp, start.noise, descent)
+
+    def least_pairs(self, context: Context) -> int:
+        return least_round(context.limits)
+
+    def ask(self, context: Context) -> NextBatch:
+        problem, descent, inner = context.problem, self.descent, self.warp.apply(context.problem)
+        rng = np.random.default_rng(context.seed("directions"))
+        layout = descent.lay_out(inner, context.limits, context.pairs_left, rng)
+        points = self._to_x(problem, layout.points(inner.box))
+        if problem.has_constraints and problem.feasible.kept:
+            # Taking a pair apart again may have moved it a rounding error beyond a constraint.
+            points = problem.feasible.admit(points, descent.trial, descent.frame.shape)
+        centre = self._to_x(problem, descent.trial)
+        return NextBatch(points, centre, Role.LOCAL, layout.streams(), layout)
+
+    def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
+        problem, descent, total = context.problem, self.descent.copy(), context.limits.maxfev // 2
+        noise, at_x = descent.absorb(
+            self.warp.apply(problem),
+            batch.notes,
+            context.scaled(calls)[calls.pairs()],
+            self.noise,
+            total,
+            context.pairs_left,
+            context.has_rare_losses,
+        )
+        told, x = Descending(self.warp, noise, descent), self._to_x(problem, descent.x)
+        return told, Report(
+            best=told._record(context, x, at_x) if len(at_x) else None,
+            surroundings=told._surroundings(context, x, at_trial=False),
+            # The first round probes the start, so it is no iteration.
+            is_iteration=self.descent.rounds > 0,
+            ending=told._ending(context),
+        )
+
+    def candidate(self, context: Context, ending: Ending) -> Candidate:
+        problem, descent = context.problem, self.descent
+        exact = ending in {Ending.FLAT, Ending.PRECISION}
+        x = self._to_x(problem, descent.x if exact else descent.trial)
+        moved = np.any(x != self._to_x(problem, descent.x))
+        around = self._surroundings(context, x, at_trial=True) if moved else None
+        return Candidate(x, self._recorder(context, x), around, descent.bowl.is_likely)
+
+    @property
+    def has_proven_gain(self) -> bool:
+        return self.descent.reference.proven
+
+    def hindrance(self, context: Context, improvement: float) -> Hindrance:
+        return self.descent.hindrance(improvement / (context.unit or 1.0), self.noise)
+
+    def is_escaping(self, context: Context) -> bool:
+        return self.descent.is_escaping(self.warp.apply(context.problem))
+
+    def _to_x(self, problem: Problem, points: Array) -> Array:
+        """Return `points` in the problem's own coordinates."""
+        return problem.box.clip(self.warp.to_x(points))
+
+    def _recorder(self, context: Context, x: Array) -> Recorder:
+        frame, crn = self.descent.frame, context.problem.crn
+        outputs = [own.measured.of_observation(crn) * own.unit**2 for own in self.descent.outputs]
+        step = self.warp.spread(frame.step * frame.widths, 0.0) / self.warp.derivative(x)
+        return replace(context.recorder(self.noise), step=step, output_variances=np.array(outputs))
+
+    def _record(self, context: Context, x: Array, observations: Array) -> Record:
+        record = self._recorder(context, x)(x, observations)
+        if not (outputs := self.descent.outputs):
+            return record
+        means, errors = np.transpose([[o.mean * o.unit, o.stderr * o.unit] for o in outputs])
+        return replace(record, outputs=means, outputs_stderr=errors)
+
+    def _surroundings(self, context: Context, x: Array, at_trial: bool) -> Surroundings | None:
+        """Return the gradient at x and the place of the minimum, in the user's units."""
+        if (proposal := self.descent.proposal) is None:
+            return None
+        slopes, spread = self.warp.derivative(x), self.warp.spread
+        gradient = proposal.target_gradient if at_trial else proposal.gradient
+        errors = spread(proposal.minimum_stderr, np.inf)
+        return Surroundings(
+            gradient=spread(gradient, 0.0) * slopes * context.unit,
+            gradient_stderr=spread(proposal.gradient_stderr, 0.0) * slopes * context.unit,
+            minimum=self.warp.to_x(proposal.minimum),
+            # A run that has a warp has no implied coordinates.
+            minimum_stderr=errors / np.append(slopes, np.ones(len(errors) - len(slopes))),
+        )
+
+    def _ending(self, context: Context) -> Ending | None:
+        problem, limits, descent = context.problem, context.limits, self.descent
+        if descent.failed_rounds >= 2 * PATIENCE:
+            return Ending.FAILING
+        if np.any(np.abs(self.warp.to_x(descent.x) - self.warp.origin) > _ESCAPED * problem.scale):
+            return Ending.DIVERGED
+        if limits.tol is not None and max(descent.gaps) * context.unit <= limits.tol:
+            return Ending.TOLERANCE
+        if not context.drew and descent.is_exhausted(self.noise, limits.maxfev // 2):
+            unmoved = np.array_equal(self._to_x(problem, descent.x), problem.x0)
+            return Ending.FLAT if unmoved else Ending.PRECISION
+        return None

@@ -1,0 +1,119 @@
+"""How a run has ended: its status, whether that is a success, and the message."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcgrad._optimizer.phase import Context, OptimizerPhase
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import Ending, Record
+from pcgrad._optimizer.tally import Tally
+from pcgrad._typing import Array
+from pcgrad._warnings import warn
+
+# A status has a number, whether it is a success, and a message.
+Status = tuple[int, bool, str]
+
+RUNNING = (-1, False, "The run has not finished.")
+_MAXITER = (2, True, "The iterations allowed by maxiter are done.")
+# scipy's own methods give this status after a callback's StopIteration.
+STOPPED = (99, False, "The callback stopped the run by raising StopIteration.")
+_ENDINGS: dict[str | None, Status] = {
+    Ending.TOLERANCE: (0, True, "Converged: the decrease that may remain is below tol."),
+    Ending.PRECISION: (
+        0,
+        True,
+        "Converged: func has no noise, and the probes find no lower point nearby.",
+    ),
+    Ending.FLAT: (0, True, "No probe found a lower value: x0 is a minimum, or func is flat there."),
+    Ending.BUDGET: (1, True, "The budget of calls is spent."),
+    Ending.DIVERGED: (
+        3,
+        False,
+        "Diverged: x moves away ever faster, so func may have no minimum. Check its sign, or give "
+        "bounds; if the minimum does lie that far off, give x_scale.",
+    ),
+    Ending.FAILING: (
+        4,
+        False,
+        "Most calls of func failed, by NaN, inf or an exception. Check func at x, and give bounds "
+        "that keep the probes where it is defined.",
+    ),
+}
+# What held a run back that has spent its budget.
+_HINDRANCES = {
+    "budget": " The calls ran out before x had settled, so a larger maxfev should improve it.",
+    "noise": " Noise hides any further gain nearby: use crn=True, or a much larger maxfev.",
+    "plateau": (
+        " func changes less than its noise around x, as on a plateau: try another x0, other "
+        "bounds, or explore=True."
+    ),
+    "local": (
+        " x is at a minimum, which more calls would only polish. It may be a local one: try other "
+        "starts, or explore=True."
+    ),
+}
+# After a search of the whole box, two of those read otherwise.
+_EXPLORED = {
+    "plateau": " func changes less than its noise around x, so other points there are as good.",
+    "local": " x is at the best optimum that was seen, which more calls would only polish.",
+}
+_INFEASIBLE = 5
+_BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
+# An improvement is shown by this many standard errors.
+_SHOWN = 2.0
+_UNSHOWN = " No improvement on x0 could be shown beyond the noise."
+_RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
+_UNDETERMINED = (
+    "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
+    "x_covariance are inf. Other values fit as well. Fix some by equal bounds, add outputs that "
+    "depend on them, or raise maxfev."
+)
+
+
+def verdict(
+    coordinates: Coordinates, context: Context, tally: Tally, phase: OptimizerPhase | None
+) -> Status:
+    """Return the status of a run that has finished, or that has done its iterations."""
+    if tally.finished:
+        status, success, message = _ENDINGS[tally.ending]
+    else:
+        escaping = phase is not None and phase.is_escaping(context)
+        status, success, message = _ENDINGS[Ending.DIVERGED] if escaping else _MAXITER
+    if not success:
+        return status, success, message
+    problem, best, (improvement, error) = coordinates.problem, tally.best, tally.improvement
+    if best is not None and (excess := best.violations(problem)).any():
+        return _INFEASIBLE, False, _name_outputs(problem, best, excess)
+    x = problem.x0 if best is None else coordinates.points(best.x)
+    if problem.constraints and not problem.feasible.holds(x):
+        return _INFEASIBLE, False, _BROKEN
+    if tally.finished and tally.ending == Ending.BUDGET and phase is not None:
+        hints = _HINDRANCES | (_EXPLORED if problem.explore else {})
+        message += hints[phase.hindrance(context, improvement)]
+    if tally.start is not None and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
+        was_feasible = not tally.start.violations(problem).any()
+        message += _RETURNED if tally.returned else _UNSHOWN * was_feasible
+    return status, success, message
+
+
+def warn_of_open_parameters(problem: Problem, tally: Tally) -> None:
+    """Warn if a fit has ended with parameters that its calls do not pin down."""
+    errors = tally.surroundings.minimum_stderr
+    if problem.observed is not None and errors is not None and np.isinf(errors).any():
+        warn(_UNDETERMINED)
+
+
+def _name_outputs(problem: Problem, best: Record, excess: Array) -> str:
+    assert best.outputs is not None
+    limits, means = problem.output_limits, best.outputs
+    faults = [
+        f"output {k + 1} of func (output_bounds[{k}]) has the mean {means[k]:.6g} at x, outside "
+        f"[{limits.lower[k]:g}, {limits.upper[k]:g}]"
+        for k in np.flatnonzero(excess)
+    ]
+    return (
+        f"No feasible point was found: {'; '.join(faults)}. Relax output_bounds, start nearer to a "
+        "feasible point, or raise maxfev."
+    )
