@@ -22,6 +22,8 @@ _UNPROVEN_SHARE = 0.1
 _LEAST_MEASURED = 2
 # For a proven gain, more pairs than this would only polish the report.
 _AMPLE_MEASURED = 1000
+# A budget is cut into at least so many batches: a look around, two moves, and the measurement.
+_LEAST_BATCHES = 4
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,9 @@ class Limits:
 
     @property
     def whole_pairs(self) -> int:
-        """The fewest pairs that fill whole batches."""
-        return whole_pairs(self.batch_size)
+        """The fewest pairs that fill whole batches, or a part of one on too small a budget."""
+        whole, most = whole_pairs(self.batch_size), self.maxfev // (2 * _LEAST_BATCHES)
+        return whole if whole <= most else min(self.batch_size // 2, most)
 
     @classmethod
     def from_options(
@@ -55,13 +58,23 @@ class Limits:
 
 def offered_pairs(problem: Problem, limits: Limits, spent: int, proven: bool) -> int:
     """Return the pairs that the phases may still take, after `spent` calls."""
-    reserve = measured_pairs(problem, limits.maxfev, proven)
+    reserve = _reserve(problem, limits.maxfev, proven)
     # Whole batches come as near to the reserve as they can, but leave some of it.
-    return (limits.maxfev - spent) // 2 - reserve + min(limits.whole_pairs, reserve) // 2
+    reserve = max(reserve - min(limits.whole_pairs, reserve) // 2, _LEAST_MEASURED)
+    return (limits.maxfev - spent) // 2 - reserve
 
 
-def measured_pairs(problem: Problem, calls: int, proven: bool) -> int:
-    """Return the size of the last measurement in a run of so many `calls`."""
+def last_pairs(problem: Problem, limits: Limits, spent: int, proven: bool, early: bool) -> int:
+    """Return the size of the last measurement, after `spent` calls.
+
+    It takes all that are left, or in a run that ends `early` its usual share of those spent.
+    """
+    most = _reserve(problem, spent, proven) if early else problem.batch_pairs
+    return min((limits.maxfev - spent) // 2, most)
+
+
+def _reserve(problem: Problem, calls: int, proven: bool) -> int:
+    """Return the pairs that are kept for the last measurement in a run of so many `calls`."""
     pairs = (
         min(_PROVEN_SHARE * calls / 2, _AMPLE_MEASURED)
         if proven and problem.outputs == 1

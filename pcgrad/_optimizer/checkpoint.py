@@ -35,7 +35,7 @@ REVISION = 5
 # A start that was moved onto the constraints is the same within this share of its scale.
 _SAME_START = 1e-6
 # The fields of a run that make up its working state.
-_WORKING = ("phase", "unit", "failures", "drew")
+_WORKING = ("phase", "unit", "failures", "repeats", "drew")
 
 
 def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> None:

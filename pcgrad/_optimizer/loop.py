@@ -14,22 +14,29 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._evaluation.outputs import NO_VALUE
-from pcgrad._optimizer.budget import Limits, measured_pairs, offered_pairs
+from pcgrad._optimizer.budget import Limits, last_pairs, offered_pairs
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.descent.phases import begin_descent
 from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.explore.exploring import Exploring, is_unfinished
 from pcgrad._optimizer.failures import Failures
 from pcgrad._optimizer.fit.fitting import Fitting
-from pcgrad._optimizer.measure import last_batch, measured
+from pcgrad._optimizer.measure import Measurement
 from pcgrad._optimizer.models.interface import power_of_two
-from pcgrad._optimizer.phase import MOST_COST, Context, NextBatch, OptimizerPhase
+from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Candidate, Ending, Handover, Report
+from pcgrad._optimizer.repeats import Repeats
+from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Handover, Report
 from pcgrad._optimizer.result import describe
 from pcgrad._optimizer.tally import Tally
-from pcgrad._optimizer.verdict import RUNNING, Status, verdict, warn_of_open_parameters
+from pcgrad._optimizer.verdict import (
+    RUNNING,
+    Status,
+    refutes_convergence,
+    verdict,
+    warn_of_open_parameters,
+)
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
@@ -47,6 +54,7 @@ class Run:
     # A power of two near the first costs, in multiples of which the phases work.
     unit: float = 0.0
     failures: Failures = field(default_factory=Failures)
+    repeats: Repeats = field(default_factory=Repeats)
     # Whether some call has used its rng.
     drew: bool = False
 
@@ -114,9 +122,12 @@ class Run:
     def batch(self) -> NextBatch:
         """The next batch, in the free coordinates. It depends on the state alone."""
         if self.tally.ending is not None:
-            return last_batch(self.problem, self._candidate, self._pairs_to_measure)
+            return self._measurement.ask()
         assert self.phase is not None
-        return self.phase.ask(self.context)
+        batch = self.phase.ask(context := self.context)
+        if len(batch.points) > 2 * context.pairs_left:
+            raise AssertionError("A phase asks for more calls than it was offered.")
+        return batch
 
     def ask(self) -> Array:
         """Return the points of the next batch."""
@@ -124,9 +135,7 @@ class Run:
 
     def streams(self) -> Indices:
         """Return a number for each of those points. Under `crn`, equal ones share a stream."""
-        if self.batch.streams is None:
-            return np.arange(len(self.batch.points)) // (1 + self.problem.crn)
-        return self.batch.streams.copy()
+        return self.batch.numbered_streams(self.problem.crn)
 
     def tell(
         self,
@@ -142,10 +151,11 @@ class Run:
         `cause` is the commonest of those failures so far, and `drew` says whether func has used its
         rng. The `extra_calls` were spent beside the batch.
         """
-        run, calls = self._entered(values, names, extra_calls)
-        run = replace(run, drew=self.drew or drew)
+        run, calls = replace(self, drew=self.drew or drew)._entered(
+            self.batch, values, names, extra_calls
+        )
         if self.tally.ending is not None:
-            run = run._finished(measured(run.context, run.tally, run._candidate, calls))
+            run = run._measured()
         elif (origin := run._fresh_start(self, calls)) is not None:
             run = run.restarted(origin)
         else:
@@ -159,9 +169,10 @@ class Run:
 
     def result(self, status: Status | None = None) -> OptimizeResult:
         """Return the result so far, with the verdict unless the caller has a `status`."""
+        tally = self.tally.answered(self.problem)
         if status is None and self.done:
-            status = verdict(self.coordinates, self.context, self.tally, self.phase)
-        return describe(self.coordinates, self.tally, status or RUNNING)
+            status = verdict(self.coordinates, self.context, tally, self.phase)
+        return describe(self.coordinates, tally, status or RUNNING)
 
     def resumed(self) -> Run:
         """Return a run from a checkpoint, ready to go on. That needs its constraints' functions."""
@@ -201,10 +212,10 @@ class Run:
         return replace(self, tally=replace(self.tally, nfev=self.tally.nfev + calls))
 
     def _entered(
-        self, values: Array, names: tuple[str, ...] | None, extra_calls: int
+        self, batch: NextBatch, values: Array, names: tuple[str, ...] | None, extra_calls: int
     ) -> tuple[Run, Calls]:
         """Return the run with the batch's calls counted and in its table, and those calls."""
-        batch, tally, spent = self.batch, self.tally, len(values) + extra_calls
+        tally, spent = self.tally, len(values) + extra_calls
         if not np.isnan(values).all():
             tally = replace(tally, width=values.shape[1], names=list(names) if names else None)
         costs = self.problem.costs(values, tally.names)
@@ -213,12 +224,13 @@ class Run:
         failed = np.isnan(costs) | np.isnan(values[:, 1 : self.problem.outputs]).any(axis=1)
         costs, lost = np.where(failed, np.nan, costs), int(failed.sum())
         calls = Calls.singles(tally.nfev, batch.points, values, costs, batch.role)
-        calls = calls.in_pairs(self.streams())
+        calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
         tally = replace(tally, batches=tally.batches + 1, n_failed=tally.n_failed + lost)
         run = replace(
             self,
             tally=tally,
             calls=self.calls.joined(calls.thinned()).thinned(),
+            repeats=self.repeats.updated(self.problem, self.calls, calls, self.drew),
             unit=self.unit or power_of_two(costs),
             failures=replace(self.failures, forbidden=forbidden).counted(batch.role, spent, lost),
         )
@@ -236,9 +248,9 @@ class Run:
 
     def _advanced(self, phase: OptimizerPhase, report: Report) -> Run:
         """Act on a phase's report, and end the phase if the budget has no room for it."""
-        tally = self.tally.with_report(self.problem, report)
-        tally = tally.logged(self.problem) if report.is_iteration else tally
-        run = replace(self, phase=phase, tally=tally)
+        run = replace(self, phase=phase)._with_tally(self.tally.with_report(self.problem, report))
+        if report.is_iteration:
+            run = replace(run, tally=run.tally.logged(self.problem))
         if report.handover is not None:
             return run._descending(report.handover)
         if report.ending is not None:
@@ -257,40 +269,56 @@ class Run:
         return run._advanced(begin_descent(run.context, handover, start), Report())
 
     def _ended(self, ending: Ending) -> Run:
-        """Turn to the last measurement, or finish if there is none to make."""
+        """Turn to the last measurement, unless the calls refute that `ending` already."""
         run = replace(self, tally=replace(self.tally, ending=ending))
-        if (forecast := run._candidate.forecast) is not None:
-            tally = run.tally.with_best(self.problem, forecast)
-            return run._finished(tally.with_surroundings(run._candidate.surroundings))
-        return replace(run, tally=replace(run.tally, finished=self.calls_left < 2))
+        return run._gone_on() if refutes_convergence(run.context, run.tally) else run._measured()
 
-    def _finished(self, tally: Tally) -> Run:
-        """Close the run with the answer in `tally`."""
-        ending = tally.ending if tally.best else Ending.FAILING
-        tally = replace(tally.logged(self.problem), ending=ending, finished=True)
+    def _measured(self) -> Run:
+        """Close the run with its answer, once the last measurement has all its calls."""
+        if (measurement := self._measurement).pairs_left > 0:
+            return self
+        run = self._with_tally(measurement.concluded())
+        if refutes_convergence(run.context, run.tally):
+            if (reopened := run._gone_on()).tally.ending is None:
+                return reopened
+            run = replace(run, tally=replace(run.tally, ending=Ending.BUDGET))
+        tally = run.tally.answered(self.problem).logged(self.problem)
+        tally = replace(tally, ending=tally.ending if tally.best else Ending.FAILING, finished=True)
         warn_of_open_parameters(self.problem, tally)
         return replace(self, tally=tally, calls=self.calls.released().thinned())
 
+    def _gone_on(self) -> Run:
+        """Begin anew at the answer so far, which is not the minimum that a phase took it for."""
+        return replace(self, tally=self.tally.answered(self.problem)).restarted()
+
     def _reopened(self) -> Run:
-        tally = replace(self.tally, ending=None, finished=False)
+        tally = replace(self.tally, ending=None, finished=False, is_measured=True, shortfall=0.0)
         return replace(self, tally=tally, calls=self.calls.released())
 
-    @cached_property
-    def _candidate(self) -> Candidate:
-        assert self.tally.ending is not None
-        if self.phase is not None:
-            return self.phase.candidate(self.context, Ending(self.tally.ending))
-        x = self.tally.best.x if self.tally.best else self.problem.x0
-        return Candidate(x, self.context.recorder(RunningNoise()))
+    def _with_tally(self, tally: Tally) -> Run:
+        """Adopt `tally`, and set its best point beside the lowest call if func has no noise."""
+        if self.repeats.exact and tally.best is not None:
+            at_best = self.calls.at(tally.best.x).having(*set(Role) - {Role.GIVEN})
+            roughness = self.phase.roughness(self.context) if self.phase else 0.0
+            return replace(
+                self, tally=tally.with_lowest(self.problem, self.repeats.lowest, at_best, roughness)
+            )
+        return replace(self, tally=replace(tally, lower=None))
+
+    @property
+    def _measurement(self) -> Measurement:
+        context, tally = self.context, self.tally
+        assert tally.ending is not None
+        if self.phase is None:
+            x = tally.best.x if tally.best else self.problem.x0
+            candidate = Candidate(x, context.recorder(RunningNoise()))
+        else:
+            candidate = self.phase.candidate(context, Ending(tally.ending))
+        spent = tally.nfev - np.count_nonzero(self.calls.roles == Role.MEASURE)
+        early = tally.ending != Ending.BUDGET
+        pairs = last_pairs(self.problem, self.limits, int(spent), self._has_proven_gain, early)
+        return Measurement(context, tally, candidate, pairs)
 
     @property
     def _has_proven_gain(self) -> bool:
         return self.phase is not None and self.phase.has_proven_gain
-
-    @property
-    def _pairs_to_measure(self) -> int:
-        most = self.problem.batch_pairs
-        if self.tally.ending != Ending.BUDGET:
-            # A run that ends early measures its answer in proportion to what it has spent.
-            most = measured_pairs(self.problem, self.tally.nfev, self._has_proven_gain)
-        return min(self.calls_left // 2, most)

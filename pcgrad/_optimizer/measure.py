@@ -1,110 +1,151 @@
-"""The last measurement: the answer and x0 side by side, on calls that did not choose the answer."""
+"""The last measurement: the answer and x0 side by side, on calls that did not choose the answer.
+
+A phase's candidate is often a move that no call has checked. If it fails that check, the answer is
+an earlier point, the *fallback*, which needs fresh calls too. So a part of the measurement is held
+back for a second batch, at whichever of the two has won.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pcgrad._calibration.running_noise import clipped_mean
 from pcgrad._optimizer.calls import Calls, Role
-from pcgrad._optimizer.comparison import Decrease
 from pcgrad._optimizer.phase import Context, NextBatch
-from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Candidate, Record, Recorder, mean_and_error
-from pcgrad._optimizer.tally import Tally
-from pcgrad._typing import Array, Mask
+from pcgrad._optimizer.report import Candidate, Record
+from pcgrad._optimizer.tally import CLEARLY_WORSE, Tally
+from pcgrad._typing import Array
 
-# The last move is undone if it is this many standard errors worse: too rare to bias the value.
-_CLEARLY_WORSE = 5.0
+# The share of the pairs that is held back. It gives the fallback about twice the error.
+_HELD_BACK = 0.2
 # An answer from probes that saw a bowl gives way to x0 if it is this many standard errors worse.
 # Wide probes often show a gain that is too small for the comparison to confirm.
 _LOOKS_WORSE = 2.0
-# Any other answer must be better by this many.
+# Any other answer must be better by this many, since its probes may have misled.
 _LOOKS_BETTER = 0.5
+# From this many, outliers aside, the answer is better beyond chance.
+_CLEARLY_BETTER = 3.0
 # This many standard errors beyond a limit, an earlier point that was safe is the better answer.
 _LIKELY_BEYOND = 1.0
 
 
-def last_batch(problem: Problem, candidate: Candidate, pairs: int) -> NextBatch:
-    """Return so many `pairs` at the candidate and at x0."""
-    points = np.where(_at_start(problem, pairs).reshape(-1, 1), problem.x0, candidate.x)
-    return NextBatch(points, candidate.x, Role.MEASURE)
+@dataclass(frozen=True)
+class Measurement:
+    """The measurement of a `candidate` by so many `pairs`, of which the table may have some."""
 
+    context: Context
+    tally: Tally
+    candidate: Candidate
+    pairs: int
 
-def measured(context: Context, tally: Tally, candidate: Candidate, calls: Calls) -> Tally:
-    """Return the tally with the answer that the last batch's `calls` leave."""
-    problem, pairs = context.problem, context.scaled(calls)[calls.pairs()]
-    tally, adopted = _judged(problem, tally, candidate, pairs)
-    to_start, costs = _at_start(problem, len(pairs)), pairs[..., 0]
-    usual = Decrease.between(costs[to_start], costs[~to_start], candidate.recorder.noise, None, 0.0)
-    # A search of the box has compared its answer with x0 already.
-    saw_bowl = problem.explore or candidate.saw_bowl
-    if _looks_worse(problem, tally, saw_bowl, better=adopted and usual.sign > 0):
-        return tally.back_at_start()
-    return tally
+    @property
+    def pairs_left(self) -> int:
+        """The pairs that are still to be asked for."""
+        return self.pairs - len(self._calls) // 2
 
+    def ask(self) -> NextBatch:
+        """Return the next batch. Each pair has one call at x0, first and second in turn."""
+        x, fallback, count = self.candidate.x, self._fallback, self.pairs_left
+        shared = 0
+        if fallback is not None and len(self._calls):
+            x = fallback.x if self._is_rejected else x
+        elif fallback is not None and count > 1:
+            held, whole = max(int(_HELD_BACK * count), 1), self.context.limits.whole_pairs
+            first = (count - held) // whole * whole
+            # If all pairs can run at once, the fallback gets its share at once.
+            count, shared = (first, 0) if first else (count, held)
+        points = np.tile(self.context.problem.x0, (count, 2, 1))
+        turns, sides = np.arange(count), (len(self._calls) // 2 + np.arange(count)) % 2
+        points[turns, sides] = x
+        if fallback is not None and shared:
+            points[turns[-shared:], sides[-shared:]] = fallback.x
+        return NextBatch(points.reshape(2 * count, len(x)), x, Role.MEASURE)
 
-def _at_start(problem: Problem, pairs: int) -> Mask:
-    """Return which calls go to x0, with shape (pairs, 2). The others go to the answer."""
-    turns = np.arange(pairs)[:, None]
-    return np.asarray((turns + np.arange(2) * problem.crn) % 2 == 1)
+    def concluded(self) -> Tally:
+        """Return the tally with the answer, and with x0, as the fresh calls describe them."""
+        problem, x = self.context.problem, self.candidate.x
+        start = self._fresh(problem.x0) if self.pairs else self.tally.start
+        tally = replace(self.tally, start=start, shortfall=self._shortfall)
+        earlier = self.tally.safe or self.tally.best
+        order = [earlier.x, x] if earlier and self._is_rejected else [x]
+        if (found := next(filter(None, map(self._fresh, order)), None)) is None:
+            # Chance failures are no reason to give up a point at which calls have worked.
+            return replace(tally, is_measured=False)
+        tally = replace(tally.with_best(problem, found), paired=self._paired(found.x))
+        if found.x is x:
+            tally = tally.with_surroundings(self.candidate.surroundings)
+        return tally.back_at_start() if self._looks_worse(tally) else tally
 
+    @cached_property
+    def _calls(self) -> Calls:
+        return self.context.calls.having(Role.MEASURE)
 
-def _judged(
-    problem: Problem, tally: Tally, candidate: Candidate, pairs: Array
-) -> tuple[Tally, bool]:
-    """Adopt the candidate, and say so, unless it failed or is clearly worse than the best point."""
-    to_start, x, recorder = _at_start(problem, len(pairs)), candidate.x, candidate.recorder
-    before, after = pairs[to_start], pairs[~to_start]
-    if np.array_equal(x, problem.x0):
-        before = after = pairs.mean(axis=1) if problem.crn else pairs.reshape(-1, problem.outputs)
-    at_x0, at_x = (calls[np.isfinite(calls[:, 0])] for calls in (before, after))
-    if len(at_x0):
-        tally = replace(tally, start=_described(recorder, problem.x0, at_x0))
-    if not len(at_x):
-        return tally, False
-    found, best, safe = _described(recorder, x, at_x), tally.best, tally.safe
-    # With limited outputs the last move may well have paid for a margin, so only they judge it.
-    if problem.outputs == 1 and best is not None and _clearly_exceed(recorder, at_x[:, 0], best):
-        return tally, False
-    if found.violations(problem, _LIKELY_BEYOND).any() and safe and not np.array_equal(safe.x, x):
-        return tally.with_best(problem, safe), False
-    tally = tally.with_best(problem, found).with_surroundings(candidate.surroundings)
-    changes = (before - after)[:, 0] if problem.crn else np.empty(0)
-    if len(changes := changes[np.isfinite(changes)]) > 1:
-        tally = replace(tally, paired=[part * recorder.unit for part in mean_and_error(changes, 0)])
-    return tally, True
+    @cached_property
+    def _fallback(self) -> Record | None:
+        """The point to fall back on, unless the measurement has it anyway."""
+        record = self.tally.safe or self.tally.best
+        others = self.candidate.x, self.context.problem.x0
+        return None if not record or any(np.array_equal(record.x, x) for x in others) else record
 
+    def _at(self, x: Array) -> Calls:
+        """Return the fresh calls at x, with one for each stream."""
+        calls = self._calls.at(x)
+        return calls.select(np.sort(np.unique(calls.streams, return_index=True)[1]))
 
-def _described(recorder: Recorder, x: Array, calls: Array) -> Record:
-    """Describe a point by calls with a column for the cost and each limited output."""
-    found = map(mean_and_error, calls.T[1:], recorder.output_variances)
-    means, errors = np.reshape([*found], (-1, 2)).T
-    return replace(recorder(x, calls[:, 0]), outputs=means, outputs_stderr=errors)
+    def _fresh(self, x: Array) -> Record | None:
+        return self.candidate.recorder.described(x, self._at(x))
 
+    def _typical(self, x: Array) -> Record | None:
+        return self.candidate.recorder.without_outliers(x, self._at(x))
 
-def _clearly_exceed(recorder: Recorder, costs: Array, other: Record) -> bool:
-    """Return whether `costs`, outliers aside, are clearly above the `other` point's."""
-    error = math.sqrt(recorder.variance / len(costs) + recorder.roughness) * recorder.unit
-    excess = clipped_mean(costs, math.sqrt(recorder.variance)) * recorder.unit - other.fun
-    return excess > _CLEARLY_WORSE * math.hypot(error, other.fun_stderr)
+    @cached_property
+    def _shortfall(self) -> float:
+        """By how much the candidate is clearly worse than the phase took its best point to be."""
+        found, best = self._typical(self.candidate.x), self.tally.best
+        # With limited outputs the last move may well have paid for a margin.
+        if found is None or best is None or self.context.problem.outputs > 1:
+            return 0.0
+        margin = CLEARLY_WORSE * math.hypot(found.fun_stderr, best.fun_stderr)
+        return max(found.fun - best.fun - margin, 0.0)
 
+    @cached_property
+    def _is_rejected(self) -> bool:
+        """Whether the candidate fails, is clearly worse, or is likely to break a limit."""
+        if (found := self._fresh(self.candidate.x)) is None or self._shortfall:
+            return True
+        beyond = found.violations(self.context.problem, _LIKELY_BEYOND).any()
+        return bool(beyond and self.tally.safe)
 
-def _looks_worse(problem: Problem, tally: Tally, saw_bowl: bool, better: bool) -> bool:
-    """Return whether the best point should give way to x0.
+    def _paired(self, x: Array) -> list[float] | None:
+        """Return the improvement and its error, if common random numbers have measured it."""
+        calls, x0 = self._calls, self.context.problem.x0
+        if not self.context.problem.crn or np.array_equal(x, x0):
+            return None
+        rows = calls.pairs()
+        sides = np.all(calls.points == x, axis=1)[rows]
+        rows, sides = rows[sides.any(axis=1)], sides[sides.any(axis=1)]
+        return self.candidate.recorder.decrease(*(calls.select(rows[s]) for s in (~sides, sides)))
 
-    Its probes may have seen a bowl, and it may be clearly `better` but for outliers.
-    """
-    if tally.start is None or tally.best is None or tally.start.violations(problem, 0.0).any():
-        return False
-    if tally.best.violations(problem).any():
-        return True
-    improvement, error = tally.improvement
-    if better:
-        return improvement < -_LOOKS_WORSE * error
-    if not saw_bowl:
-        return improvement < _LOOKS_BETTER * error
-    # More noise at the answer than at x0 is no excuse for it.
-    return improvement < -_LOOKS_WORSE * min(error, math.sqrt(2) * tally.start.fun_stderr)
+    def _looks_worse(self, tally: Tally) -> bool:
+        """Return whether the best point should give way to x0, which must be feasible for that."""
+        problem, start, best = self.context.problem, tally.start, tally.best
+        if start is None or best is None or start.violations(problem, 0.0).any():
+            return False
+        if best.violations(problem).any():
+            return True
+        improvement, error = tally.improvement
+        before, after = self._typical(start.x), self._typical(best.x)
+        assert before is not None
+        assert after is not None
+        margin = _CLEARLY_BETTER * math.hypot(before.fun_stderr, after.fun_stderr)
+        if before.fun - after.fun > margin:
+            return improvement < -_LOOKS_WORSE * error
+        # A search of the box has compared its answer with x0 already.
+        if not (self.candidate.saw_bowl or problem.explore):
+            return improvement < _LOOKS_BETTER * error
+        # More noise at the answer than at x0 is no excuse for it.
+        alike = start.fun_stderr * math.sqrt(1 + len(self._at(start.x)) / len(self._at(best.x)))
+        return improvement < -_LOOKS_WORSE * min(error, alike)

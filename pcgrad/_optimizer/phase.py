@@ -14,11 +14,9 @@ from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.problem.observed import Misfit
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Candidate, Ending, Hindrance, Recorder, Report
+from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Hindrance, MeanRecorder, Report
 from pcgrad._typing import Array, Indices
 
-# Fourth powers of costs stay finite up to this many units. Higher ones are clipped to it.
-MOST_COST = 1e60
 # What a batch needs random numbers for.
 _PURPOSES = ("directions", "noise", "retry")
 
@@ -34,6 +32,12 @@ class NextBatch:
     streams: Indices | None = None
     # What the phase wants back with the calls.
     notes: Any = None
+
+    def numbered_streams(self, crn: bool) -> Indices:
+        """Return a number for each row's stream. Without `crn`, no rows share one."""
+        if self.streams is None:
+            return np.arange(len(self.points)) // (1 + crn)
+        return self.streams.copy()
 
 
 @dataclass(frozen=True)
@@ -81,11 +85,11 @@ class Context:
         key = (self.batches, _PURPOSES.index(purpose), *[earlier] * (earlier > 0))
         return np.random.SeedSequence(self.entropy, spawn_key=key)
 
-    def recorder(self, noise: RunningNoise) -> Recorder:
+    def recorder(self, noise: RunningNoise) -> MeanRecorder:
         """Return what describes a point by its calls, for a phase that knows only their `noise`."""
         problem = self.problem
         step, outputs = np.full(problem.dim, np.nan), np.zeros(problem.outputs - 1)
-        return Recorder(noise, self.unit, problem.crn, step, outputs)
+        return MeanRecorder(noise, self.unit, problem.crn, step, outputs)
 
 
 class OptimizerPhase(ABC):
@@ -123,6 +127,10 @@ class OptimizerPhase(ABC):
     def has_proven_gain(self) -> bool:
         """Whether it has shown a gain on x0, which then needs a smaller measurement."""
         return False
+
+    def roughness(self, context: Context) -> float:
+        """Return the size of the fine structure that it has found in a function without noise."""
+        return 0.0
 
     def hindrance(self, context: Context, improvement: float) -> Hindrance:
         """Return what keeps x from being better, after that `improvement` on x0."""

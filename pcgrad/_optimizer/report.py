@@ -6,22 +6,27 @@ These are claims. The loop decides which of them reach the result.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Literal, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from pcgrad._calibration.running_noise import RunningNoise
+from pcgrad._calibration.running_noise import RunningNoise, clipped_mean
+from pcgrad._optimizer.calls import Calls
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 
+# Fourth powers of costs stay finite up to this many units. Higher ones are clipped to it.
+MOST_COST = 1e60
 # From this many calls at a point, their own spread is a better guide than the pooled noise.
-_ENOUGH_CALLS = 20
+ENOUGH_CALLS = 20
 # An output is beyond its limit from this many standard errors, which chance gives once in 160 runs.
 _BEYOND = 2.5
 # It must also be beyond by this share of its size, which exceeds the round-off of a projection.
 _OUTPUT_ROUND_OFF = 1e-9
+# A decrease below this share of the improvement so far would only polish the answer.
+POLISH = 0.01
 
 # What keeps x from being better: too few calls, the noise, a plateau, or that it is a minimum.
 Hindrance: TypeAlias = Literal["budget", "noise", "plateau", "local"]
@@ -103,11 +108,24 @@ class Report:
     handover: Handover | None = None
 
 
-@dataclass(frozen=True)
-class Recorder:
+class Recorder(Protocol):
     """Describes a point by the calls there, with the help of what a phase knows of their noise."""
 
-    # In multiples of `unit`, as the costs that it is given are.
+    def described(self, x: Array, calls: Calls) -> Record | None:
+        """Return the unbiased record of x, or None if too many of its `calls` have failed."""
+
+    def without_outliers(self, x: Array, calls: Calls) -> Record | None:
+        """Return one for comparisons, which a rare, huge value does not sway."""
+
+    def decrease(self, before: Calls, after: Calls) -> list[float] | None:
+        """Return the mean decrease between calls with the same random numbers, and its error."""
+
+
+@dataclass(frozen=True)
+class MeanRecorder:
+    """The `Recorder` of a run that minimises the mean cost."""
+
+    # In multiples of `unit`.
     noise: RunningNoise
     unit: float
     crn: bool
@@ -115,20 +133,35 @@ class Recorder:
     # The variance of one call of each limited output, in its own units.
     output_variances: Array
 
-    @property
-    def variance(self) -> float:
-        """The variance of one call's cost."""
-        return self.noise.of_observation(self.crn)
-
-    @property
-    def roughness(self) -> float:
-        """What fine structure adds to the variance of a difference between two points."""
-        return 4 * self.noise.variance * self.noise.rough
-
     def __call__(self, x: Array, costs: Array) -> Record:
-        mean, stderr = mean_and_error(costs, self.variance)
-        noise = math.sqrt(self.variance) * self.unit
+        """Describe x by independent `costs`, in multiples of `unit`."""
+        variance = self.noise.of_observation(self.crn)
+        mean, stderr = _mean_and_error(costs, variance)
+        noise = math.sqrt(variance) * self.unit
         return Record(x, mean * self.unit, stderr * self.unit, self.step, noise)
+
+    def described(self, x: Array, calls: Calls) -> Record | None:
+        if not len(costs := self._scaled(calls.costs)):
+            return None
+        found = map(_mean_and_error, calls.values.T[1:], self.output_variances)
+        means, errors = np.reshape([*found], (-1, 2)).T
+        return replace(self(x, costs), outputs=means, outputs_stderr=errors)
+
+    def without_outliers(self, x: Array, calls: Calls) -> Record | None:
+        if not len(costs := self._scaled(calls.costs)):
+            return None
+        mean = clipped_mean(costs, math.sqrt(self.noise.of_observation(self.crn)))
+        error = math.sqrt(self.noise.of_mean(len(costs), self.crn))
+        return replace(self(x, costs), fun=mean * self.unit, fun_stderr=error * self.unit)
+
+    def decrease(self, before: Calls, after: Calls) -> list[float] | None:
+        if len(changes := self._scaled(before.costs - after.costs)) < 2:
+            return None
+        return [part * self.unit for part in _mean_and_error(changes, 0)]
+
+    def _scaled(self, costs: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.clip(costs[~np.isnan(costs)] / (self.unit or 1.0), -MOST_COST, MOST_COST)
 
 
 @dataclass(frozen=True)
@@ -141,17 +174,17 @@ class Candidate:
     surroundings: Surroundings | None = None
     # Whether the probes saw a bowl, in which they can find a gain too small to measure.
     saw_bowl: bool = False
-    # What a model of all outputs expects at x.
-    forecast: Record | None = None
 
 
-def mean_and_error(values: Array, pooled: float) -> tuple[float, float]:
+def _mean_and_error(values: Array, pooled: float) -> tuple[float, float]:
     """Return the plain mean, which is unbiased for any noise, and its standard error.
 
     `pooled` is the variance of one value, as other calls have shown it.
     """
+    if not len(values := values[~np.isnan(values)]):
+        return math.nan, math.nan
     # Measured from the first, equal values have exactly that mean and no variance.
     offsets = values - values[0]
     own = float(np.var(offsets, ddof=1)) if len(values) > 1 else pooled
-    variance = own if len(values) >= _ENOUGH_CALLS else max(own, pooled)
+    variance = own if len(values) >= ENOUGH_CALLS else max(own, pooled)
     return float(values[0] + offsets.mean()), math.sqrt(variance / len(values))

@@ -66,7 +66,7 @@ def _fit(
             errors[misfit.used] = np.linalg.norm(np.c_[misfit.root], axis=1)
     dim = coordinates.reduced.dim
     slopes = _or(tally.surroundings.outputs_jac, np.full((tally.width, dim), np.nan))
-    root = coordinates.moves(_or(tally.surroundings.covariance_root, np.empty((0, dim))))
+    root = coordinates.moves(_or(tally.surroundings.covariance_root, np.full((1, dim), np.nan)))
     covariance = root.T @ root
     return {
         "x_covariance": np.where(

@@ -16,7 +16,7 @@ from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Calls
-from pcgrad._optimizer.comparison import Decrease, Reference
+from pcgrad._optimizer.descent.comparison import Decrease, Reference
 from pcgrad._optimizer.descent.descent import Descent
 from pcgrad._optimizer.descent.frame import BowlEvidence, Frame
 from pcgrad._optimizer.descent.phases import Descending, Searching
@@ -34,6 +34,7 @@ from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.feasible import Constraints, Nonlinear
 from pcgrad._optimizer.problem.observed import Observed
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.repeats import Repeats
 from pcgrad._optimizer.report import Record, Surroundings
 from pcgrad._optimizer.tally import Tally
 from pcgrad._typing import Array
@@ -55,7 +56,7 @@ LASTING: dict[str, tuple[type, str]] = {
     "Tally": (
         Tally,
         "entropy batches nfev n_failed width names best surroundings start start_surroundings safe "
-        "history ending finished paired returned",
+        "history ending finished paired returned is_measured lower shortfall",
     ),
     "Record": (Record, "x fun fun_stderr step noise outputs outputs_stderr nfev x_stderr"),
     "Surroundings": (
@@ -69,6 +70,7 @@ LASTING: dict[str, tuple[type, str]] = {
 WORKING: dict[str, type] = {
     "failures": Failures,
     "forbidden": Forbidden,
+    "repeats": Repeats,
     "searching": Searching,
     "descending": Descending,
     "exploring": Exploring,

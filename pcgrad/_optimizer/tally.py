@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pcgrad._optimizer.calls import Calls
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.report import Record, Report, Surroundings
 from pcgrad._typing import Array
@@ -14,6 +15,13 @@ from pcgrad._typing import Array
 # A point is safe to fall back on if its outputs are this many standard errors within their limits,
 # which leaves about one chance in fifteen that they are not.
 _SAFE = 1.5
+# A point is clearly worse than another from this many standard errors: too rare to bias a value.
+CLEARLY_WORSE = 5.0
+# A call is lower than the best point from this share of their cost, or of the gain on x0. Rounds
+# without noise end with less than that left, even at a kink.
+_RESOLVED = 1e-10
+# The gradient at the best point says something of a call within this many steps, as its probes are.
+_NEAR = 10.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,12 @@ class Tally:
     paired: list[float] | None = None
     # Whether the answer looked no better than x0, and gave way to it.
     returned: bool = False
+    # False if all the calls that were to measure the answer have failed.
+    is_measured: bool = True
+    # For a function without noise: a feasible call that is lower than the best point.
+    lower: Record | None = None
+    # By how much the calls have shown the phases to be wrong about their best point.
+    shortfall: float = 0.0
 
     def with_report(self, problem: Problem, report: Report) -> Tally:
         """Return the tally with the points that a phase has reported."""
@@ -77,11 +91,47 @@ class Tally:
         )
         return replace(self, best=self.start, surroundings=around, returned=True)
 
-    def logged(self, problem: Problem) -> Tally:
-        """Return the tally with its best point added to the history."""
+    def with_lowest(
+        self, problem: Problem, lowest: Calls | None, at_best: Calls, roughness: float
+    ) -> Tally:
+        """Return the tally with the `lowest` feasible call, if that beats the calls `at_best`."""
+        if lowest is None or (best := self.best) is None:
+            return replace(self, lower=None)
+        cost, known = float(lowest.costs[0]), at_best.costs[~np.isnan(at_best.costs)]
+        level = float(known[-1]) if len(known) else best.fun
+        size = max(abs(cost), self.start.fun - cost if self.start else 0)
+        margin = max(_RESOLVED * size, CLEARLY_WORSE * roughness)
+        if level - cost <= margin and not best.violations(problem).any():
+            return replace(self, lower=None)
+        outputs = lowest.values[0, (problem.observed is None) :]
+        lower = Record(lowest.points[0], cost, 0.0, best.step, 0.0, outputs, 0 * outputs)
+        return replace(self, lower=lower)
+
+    def answered(self, problem: Problem) -> Tally:
+        """Return the tally with the answer: its best point, unless a call or x0 is lower."""
         if self.best is None:
             return self
-        record = replace(self.best, nfev=self.nfev, x_stderr=self.x_stderr(problem))
+        if (lower := self.lower) is not None:
+            around, moves = self.surroundings, np.abs(lower.x - self.best.x)
+            if around.gradient is None or not np.all(moves <= _NEAR * self.best.step):
+                around = Surroundings()
+            elif around.gradient_stderr is not None:
+                errors = np.hypot(around.gradient_stderr, around.gradient)
+                around = replace(around, gradient_stderr=errors)
+            shortfall = max(self.shortfall, self.best.fun - lower.fun)
+            tally = self.with_best(problem, lower)
+            return replace(tally, surroundings=around, lower=None, shortfall=shortfall)
+        improvement, error = self.improvement
+        was_feasible = self.start is not None and not self.start.violations(problem, 0.0).any()
+        return (
+            self.back_at_start() if was_feasible and improvement < -CLEARLY_WORSE * error else self
+        )
+
+    def logged(self, problem: Problem) -> Tally:
+        """Return the tally with its answer added to the history."""
+        if (best := (answered := self.answered(problem)).best) is None:
+            return self
+        record = replace(best, nfev=self.nfev, x_stderr=answered.x_stderr(problem))
         return replace(self, history=[*self.history, record])
 
     def x_stderr(self, problem: Problem) -> Array | None:

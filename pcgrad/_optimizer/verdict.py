@@ -7,7 +7,7 @@ import numpy as np
 from pcgrad._optimizer.phase import Context, OptimizerPhase
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Ending, Record
+from pcgrad._optimizer.report import POLISH, Ending, Record
 from pcgrad._optimizer.tally import Tally
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
@@ -65,6 +65,7 @@ _BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth
 _SHOWN = 2.0
 _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
 _RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
+_UNMEASURED = " No fresh call could measure x, so fun comes from calls that chose it."
 _UNDETERMINED = (
     "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
     "x_covariance are inf. Other values fit as well. Fix some by equal bounds, add outputs that "
@@ -91,11 +92,28 @@ def verdict(
         return _INFEASIBLE, False, _BROKEN
     if tally.finished and tally.ending == Ending.BUDGET and phase is not None:
         hints = _HINDRANCES | (_EXPLORED if problem.explore else {})
-        message += hints[phase.hindrance(context, improvement)]
+        hindrance = phase.hindrance(context, improvement)
+        if hindrance == "local" and not _shows_minimum(context.problem, tally):
+            hindrance = "budget"
+        message += hints[hindrance]
     if tally.start is not None and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         was_feasible = not tally.start.violations(problem).any()
         message += _RETURNED if tally.returned else _UNSHOWN * was_feasible
-    return status, success, message
+    return status, success, message + _UNMEASURED * (not tally.is_measured)
+
+
+def refutes_convergence(context: Context, tally: Tally) -> bool:
+    """Return whether a run that claims to have converged has calls that say otherwise."""
+    if tally.ending == Ending.TOLERANCE:
+        return tally.answered(context.problem).shortfall > (context.limits.tol or 0)
+    return tally.ending in {Ending.PRECISION, Ending.FLAT} and tally.lower is not None
+
+
+def _shows_minimum(problem: Problem, tally: Tally) -> bool:
+    """Return whether the calls have shown some curvature, and have borne the phase's model out."""
+    errors = tally.x_stderr(problem)
+    is_curved = errors is not None and bool(np.isfinite(errors).any())
+    return is_curved and tally.shortfall <= POLISH * tally.improvement[0]
 
 
 def warn_of_open_parameters(problem: Problem, tally: Tally) -> None:

@@ -16,13 +16,14 @@ from pcgrad._calibration.running_noise import (
     is_discrete,
 )
 from pcgrad._optimizer.budget import Limits
-from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease, Reference
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease, Reference
 from pcgrad._optimizer.descent.frame import MOST_SHRINK, BowlEvidence, Frame
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS, Layout, plan_round, round_size
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import (
     COUPLED_POWER,
+    UNDER_WAY,
     Iterate,
     Proposal,
     RoundPairs,
@@ -32,7 +33,7 @@ from pcgrad._optimizer.models.outputs import LimitedOutput, lagrangian_noise, pe
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.regression import MOST_DIMENSIONS
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Hindrance
+from pcgrad._optimizer.report import POLISH, Hindrance
 from pcgrad._typing import Array
 
 # Rounds in a row that must agree before the run ends as converged.
@@ -57,8 +58,6 @@ _RESOLUTION = 1e-12
 _TIES_SHARE, _MOST_TIES = 0.1, 500
 # The run may be in a curved valley, so the decrease that remains allows for this many such moves.
 _MOVES_TO_COME = 15
-# A decrease below this share of the improvement so far would only polish the answer.
-POLISH = 0.01
 # A round has failed if no more than this share of its pairs worked.
 _FAILED = 0.2
 # A run has diverged if it ends this many scales away with a move of this share of that distance,
@@ -219,7 +218,7 @@ class Descent:
     def hindrance(self, improvement: float, noise: RunningNoise) -> Hindrance:
         """Return what keeps x from being better, after that `improvement` on x0."""
         proposal = self.proposal
-        if proposal is None or (proposal.under_way and proposal.gain > POLISH * improvement):
+        if proposal is None or is_unsettled(proposal.gain, proposal.noise_loss, improvement):
             return "budget"
         if proposal.below_noise and np.isinf(proposal.minimum_stderr).all():
             return "plateau"
@@ -376,6 +375,12 @@ class Descent:
     def _rescale(self, growth: float) -> None:
         """Keep the lengths the same in x, after the frame has grown by the factor `growth`."""
         self.radius, self.length = max(self.radius / growth, _LEAST_RADIUS), self.length / growth
+
+
+def is_unsettled(gain: float, noise_loss: float, improvement: float) -> bool:
+    """Return whether a move's `gain` is beyond all chance, or likely and a part worth having."""
+    worth = min(POLISH * improvement, SIGNIFICANT**2 * noise_loss)
+    return gain > max(UNDER_WAY * noise_loss, worth)
 
 
 def _new_model(

@@ -13,7 +13,7 @@ import numpy as np
 
 from pcgrad._calibration.formulas import balanced_step
 from pcgrad._calibration.running_noise import RunningNoise, clipped_mean, clipped_mean_square
-from pcgrad._optimizer.comparison import SIGNIFICANT
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.constrained import LEAST_WHOLE
 from pcgrad._optimizer.models.interface import Proposal, RoundPairs
 from pcgrad._optimizer.problem.problem import Problem

@@ -22,8 +22,8 @@ from pcgrad._optimizer.report import (
     Ending,
     Handover,
     Hindrance,
+    MeanRecorder,
     Record,
-    Recorder,
     Report,
     Surroundings,
 )
@@ -185,6 +185,9 @@ class Descending(OptimizerPhase):
     def has_proven_gain(self) -> bool:
         return self.descent.reference.proven
 
+    def roughness(self, context: Context) -> float:
+        return 2 * math.sqrt(self.noise.variance) * context.unit * self.noise.rough
+
     def hindrance(self, context: Context, improvement: float) -> Hindrance:
         return self.descent.hindrance(improvement / (context.unit or 1.0), self.noise)
 
@@ -195,7 +198,7 @@ class Descending(OptimizerPhase):
         """Return `points` in the problem's own coordinates."""
         return problem.box.clip(self.warp.to_x(points))
 
-    def _recorder(self, context: Context, x: Array) -> Recorder:
+    def _recorder(self, context: Context, x: Array) -> MeanRecorder:
         frame, crn = self.descent.frame, context.problem.crn
         outputs = [own.measured.of_observation(crn) * own.unit**2 for own in self.descent.outputs]
         step = self.warp.spread(frame.step * frame.widths, 0.0) / self.warp.derivative(x)

@@ -27,7 +27,7 @@ _MOST_CALLS = 240
 _FEW_COORDINATES = 16
 # A fit to data learns far more from a call than the search can, and leaves it this share of that.
 _FITTING_SHARE = 0.5
-# It is not worth beginning with fewer calls than this.
+# It is not worth beginning with fewer calls than this, or than a batch.
 _LEAST_CALLS = 8
 # A descent is not worth beginning with fewer than this, and the search keeps them.
 _LEAST_DESCENT = 50
@@ -111,12 +111,12 @@ class Exploring(OptimizerPhase):
         if len(context.calls.having(Role.SAMPLE)):
             return cls(problem.x0[None], problem.x0, []).replanned(context)
         inside = np.count_nonzero(~problem.box.excess(_known(context, cube).points).any(axis=1))
-        count = _batch_size(context, _DESIGN_SHARE * calls - inside, calls)
+        count = max(_batch_size(context, _DESIGN_SHARE * calls - inside, calls), 2)
         asked = np.vstack([problem.x0, _design(context, cube, count - 1)])
         return cls(asked, problem.x0, []), Report()
 
     def least_pairs(self, context: Context) -> int:
-        return 0
+        return len(self.asked) // 2
 
     def ask(self, context: Context) -> NextBatch:
         return NextBatch(self.asked, self.best, Role.SAMPLE)
@@ -194,7 +194,7 @@ def _planned_calls(context: Context) -> int:
         planned = int(_FITTING_SHARE * planned)
     elif (share == 1 and calls - planned < _LEAST_DESCENT) or problem.unordered.all():
         planned = min(calls, _MOST_CALLS)
-    return planned * (planned >= _LEAST_CALLS)
+    return planned * (planned >= max(_LEAST_CALLS, 2 * context.limits.whole_pairs))
 
 
 def _known(context: Context, cube: Cube) -> Calls:

@@ -9,17 +9,26 @@ import numpy as np
 
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.calls import Calls, Role
-from pcgrad._optimizer.comparison import SIGNIFICANT
-from pcgrad._optimizer.descent.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, POLISH
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
+from pcgrad._optimizer.descent.descent import AFTER_RISE, AFTER_SHORTFALL, PATIENCE, is_unsettled
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
 from pcgrad._optimizer.fit.misfit import LocalMisfit, OutputRegression, PooledPairs
+from pcgrad._optimizer.fit.recorder import MisfitRecorder
 from pcgrad._optimizer.models.interface import coarse, orthogonal_directions
 from pcgrad._optimizer.models.surface import coordinate_errors
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.feasible import FeasibleSet
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Candidate, Ending, Hindrance, Record, Report, Surroundings
+from pcgrad._optimizer.report import (
+    POLISH,
+    Candidate,
+    Ending,
+    Hindrance,
+    Record,
+    Report,
+    Surroundings,
+)
 from pcgrad._typing import Array
 
 # In units of the scale, times the fourth root of the dimension: the first probes,
@@ -62,6 +71,8 @@ _WIDENINGS = (1.0, 3.0)
 _GROWTH = 0.25
 # A round has at least this share of the budget, which limits the number of fits.
 _LEAST_SHARE = 0.01
+# The smallest has a pair at its centre and one around it.
+_LEAST_PAIRS = 2
 # It has at most so many distinct pairs, or one for each coordinate, and repeats them.
 _MOST_DISTINCT = 16
 # The pairs of so many such rounds are kept, but no more than take a second to fit.
@@ -114,6 +125,8 @@ class Fitting(OptimizerPhase):
     error: float = math.inf
     gain: float = math.inf
     noise_loss: float = 0.0
+    # The least that the misfit can have been in the first round.
+    first_misfit: float = -math.inf
     # Pairs spent on rounds that the noise held back.
     settled_pairs: int = 0
     # Rounds in a row that failed, that met `tol`, and that found nothing to gain without noise.
@@ -137,8 +150,7 @@ class Fitting(OptimizerPhase):
         return self.scale[:, None] * self.stretch
 
     def least_pairs(self, context: Context) -> int:
-        # A fit makes no last measurement, and takes the calls that are kept for one.
-        return 2 - (context.limits.maxfev - context.nfev) // 2 + context.pairs_left
+        return _LEAST_PAIRS + -_LEAST_PAIRS % context.limits.whole_pairs
 
     def ask(self, context: Context) -> NextBatch:
         problem, inner = context.problem, self.warp.apply(context.problem)
@@ -186,22 +198,31 @@ class Fitting(OptimizerPhase):
         return told, replace(report, best=best, surroundings=around)
 
     def candidate(self, context: Context, ending: Ending) -> Candidate:
-        recorder = context.recorder(RunningNoise())
         if self.calls is None:
-            return Candidate(self.warp.origin, recorder)
-        # No calls check the last move, so it must stay near the probes.
+            return Candidate(self.warp.origin, context.recorder(RunningNoise()))
+        # The last measurement sees only gross errors, so the last move stays near the probes.
         last = self.trial if self._moved <= _UNCHECKED * self.step else self.x
-        forecast, around = self._described(context, self._refitted(context, last)[1])
-        return Candidate(forecast.x, recorder, around, forecast=forecast)
+        local = self._refitted(context, last)[1]
+        forecast, around = self._described(context, local)
+        recorder = MisfitRecorder(context.misfit, forecast, local.fit.noise)
+        return Candidate(forecast.x, recorder, around, saw_bowl=True)
+
+    @property
+    def has_proven_gain(self) -> bool:
+        return self.misfit + SIGNIFICANT * self.error < self.first_misfit
 
     def replanned(self, context: Context) -> Step:
         return replace(self, met_rounds=0), Report()
 
     def hindrance(self, context: Context, improvement: float) -> Hindrance:
-        polish = POLISH * improvement
-        if self.gain > max(2 * self.noise_loss, polish):
+        if self.calls is None:
             return "budget"
-        return "noise" if self.noise_loss > polish else "local"
+        local, inner = self._refitted(context, self.x)[1], self.warp.apply(context.problem)
+        if is_unsettled(
+            local.promise(self._feasible(inner), self.radius), self.noise_loss, improvement
+        ):
+            return "budget"
+        return "noise" if self.noise_loss > POLISH * improvement else "local"
 
     def _ending(self, context: Context) -> Ending | None:
         if self.failed_rounds >= 2 * PATIENCE:
@@ -227,7 +248,7 @@ class Fitting(OptimizerPhase):
 
     def _round_size(self, context: Context) -> int:
         left, whole, problem = (
-            (context.limits.maxfev - context.nfev) // 2,
+            context.pairs_left,
             context.limits.whole_pairs,
             context.problem,
         )
@@ -235,7 +256,8 @@ class Fitting(OptimizerPhase):
         least += self._looks_back(context)
         pairs = whole * math.ceil(max(least, _GROWTH * self.settled_pairs) // 1 / whole)
         most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.width), 3)
-        return min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
+        pairs = min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
+        return max(pairs // whole * whole, self.least_pairs(context))
 
     def _retreated(self, centre_worked: bool) -> Fitting:
         """After a round that has failed, probe more narrowly, or go back to x."""
@@ -317,6 +339,9 @@ class Fitting(OptimizerPhase):
             trial=trial,
             widening=float(np.clip(self.widening * widen, *_WIDENINGS)),
             step=float(min(max(step, least), most)),
+            first_misfit=misfit - SIGNIFICANT * error
+            if math.isinf(self.misfit)
+            else self.first_misfit,
             misfit=misfit,
             error=error,
             gain=gain,

@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 from scipy.special import softmax
 
 from pcgrad._calibration.formulas import balanced_step
-from pcgrad._optimizer.comparison import SIGNIFICANT
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.models.surface import within_radius
 from pcgrad._optimizer.problem.feasible import FeasibleSet
 from pcgrad._optimizer.problem.observed import Misfit
@@ -213,6 +213,17 @@ class LocalMisfit:
                 break
             x, value = found, self._expected(found)
         return x, first - value
+
+    def promise(self, feasible: FeasibleSet, radius: float) -> float:
+        """Return the decrease that the slopes alone promise within `radius`.
+
+        Unlike that of `minimise`, it does not vanish where the outputs bend within the radius.
+        """
+        z = self.moves_to(
+            self._gauss_newton(feasible.tangent(self.centre), 0 * self.centre, radius)
+        )
+        left = self._residuals + z @ self._slopes
+        return float(self._residuals @ self._residuals - left @ left - z @ self._doubt @ z)
 
     def moves_to(self, x: Array) -> Array:
         """Return the z of a point."""

@@ -19,7 +19,7 @@ _PROBE_BITS = 8
 _LEAST_VARIANCE = 1e-200
 
 # At a minimum a move promises about the loss from noise at most, and rarely this many times that.
-_UNDER_WAY = 2.0
+UNDER_WAY = 2.0
 # The variance that common random numbers leave grows as this power of a pair's length. It is 1 for
 # paths that jump, and 2 for smooth ones.
 COUPLED_POWER = 1.5
@@ -191,4 +191,4 @@ class Proposal:
     @property
     def under_way(self) -> bool:
         """Whether the move promises more than noise may lose, so that noise is not the limit."""
-        return self.gain > _UNDER_WAY * self.noise_loss
+        return self.gain > UNDER_WAY * self.noise_loss

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from pcgrad._box import Box
 from pcgrad._calibration.running_noise import RunningNoise, independent, is_discrete
-from pcgrad._optimizer.comparison import SIGNIFICANT, Decrease
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease
 from pcgrad._optimizer.models.interface import (
     Iterate,
     RoundPairs,

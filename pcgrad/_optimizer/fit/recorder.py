@@ -1,0 +1,66 @@
+"""Measure the misfit of the outputs' means by repeated calls at one point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcgrad._optimizer.calls import Calls
+from pcgrad._optimizer.problem.observed import Misfit
+from pcgrad._optimizer.report import ENOUGH_CALLS, Record
+from pcgrad._optimizer.tally import CLEARLY_WORSE
+from pcgrad._typing import Array
+
+
+@dataclass(frozen=True)
+class MisfitRecorder:
+    """A `Recorder` for a fit, with the regression's `forecast` and its `variances` of one call."""
+
+    data: Misfit
+    forecast: Record
+    variances: Array
+
+    def described(self, x: Array, calls: Calls) -> Record | None:
+        """Describe x by the misfit of the calls' means, less the part that their noise adds."""
+        worked = ~np.isnan(calls.values)
+        counts, data = worked.sum(axis=0), self.data
+        if not counts[data.used].all():
+            return None
+        # Measured from one of them, equal values have exactly that mean and no variance.
+        level = calls.values[worked.argmax(axis=0), np.arange(len(counts))]
+        offsets = np.where(worked, calls.values - level, 0)
+        means = level + (shifts := offsets.sum(axis=0) / np.maximum(counts, 1))
+        # The products of its columns are the covariances of the means.
+        root = (offsets - shifts) * worked / np.sqrt(np.maximum(counts * (counts - 1), 1))
+        own, pooled = np.sum(root**2, axis=0), self.variances / np.maximum(counts, 1)
+        residuals, root = data.residuals(means), data.weigh(root[:, data.used])
+        weighed = pooled[data.used] * data.precisions
+        misfit = residuals @ residuals - np.sum(root**2) - weighed[counts[data.used] == 1].sum()
+        gram = root @ root.T if len(root) < len(residuals) else root.T @ root
+        variance = 4 * np.sum((root @ residuals) ** 2) + 2 * np.sum(gram**2)
+        if (fewest := counts[data.used].min()) < ENOUGH_CALLS:
+            linear = data.pulls(residuals) ** 2 @ pooled[data.used]
+            square = weighed @ weighed * fewest / max(fewest - 1, 1)
+            variance, own = max(variance, 4 * linear + 2 * square), np.maximum(own, pooled)
+        outputs, errors = self._outputs(x, means, np.where(counts > 0, np.sqrt(own), np.nan))
+        step, noise = self.forecast.step, self.forecast.noise
+        return Record(x, max(float(misfit), 0.0), math.sqrt(variance), step, noise, outputs, errors)
+
+    def without_outliers(self, x: Array, calls: Calls) -> Record | None:
+        """A fit takes no value for an outlier."""
+        return self.described(x, calls)
+
+    def decrease(self, before: Calls, after: Calls) -> list[float] | None:
+        """The misfit of the means is no mean over pairs, so pairs do not measure its change."""
+        return None
+
+    def _outputs(self, x: Array, means: Array, errors: Array) -> tuple[Array, Array]:
+        """Prefer the regression's outputs, where they are more precise and the calls agree."""
+        fitted, fitted_errors = self.forecast.outputs, self.forecast.outputs_stderr
+        if fitted is None or fitted_errors is None or not np.array_equal(x, self.forecast.x):
+            return means, errors
+        refuted = np.abs(means - fitted) > CLEARLY_WORSE * np.hypot(errors, fitted_errors)
+        fresh = refuted | (errors <= fitted_errors)
+        return np.where(fresh, means, fitted), np.where(fresh, errors, fitted_errors)

@@ -1,0 +1,66 @@
+"""Whether repeated calls agree, and if so the lowest feasible call, which then needs no model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcgrad._calibration.running_noise import are_equal
+from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.problem.problem import Problem
+
+# So many repeats must agree. One alone often does under noise in whole numbers.
+_LEAST_AGREEING = 2
+# And they must be too many to agree by more than this chance, as ties between points suggest it.
+_CHANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """What a run's own calls say, up to the first sign of noise."""
+
+    noisy: bool = False
+    # The repeats that have agreed, and whether those are enough to rule noise out.
+    agreeing: int = 0
+    exact: bool = False
+    # A table with the one lowest feasible call.
+    lowest: Calls | None = None
+
+    def updated(self, problem: Problem, table: Calls, new: Calls, drew: bool) -> Repeats:
+        """Add `new` calls to those in `table`. A function that `drew` from its rng has noise."""
+        if self.noisy or drew:
+            return Repeats(noisy=True)
+        known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.costs))
+        known = known.joined(new := new.select(~np.isnan(new.costs)))
+        firsts: dict[bytes, int] = {}
+        agreeing = self.agreeing
+        for row, point in enumerate(known.points):
+            first = firsts.setdefault(point.tobytes(), row)
+            if row < len(known) - len(new) or known.streams[first] == known.streams[row]:
+                continue
+            if not _agree(known, first, row):
+                return Repeats(noisy=True)
+            agreeing += 1
+        counts = np.unique(known.costs[[*firsts.values()]], return_counts=True)[1]
+        ties = np.sum(counts * (counts - 1)) / max(len(firsts) * (len(firsts) - 1), 1)
+        exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
+        return replace(self, agreeing=agreeing, exact=exact, lowest=self._lowest(problem, new))
+
+    def _lowest(self, problem: Problem, new: Calls) -> Calls | None:
+        lower = new.costs < (self.lowest.costs[0] if self.lowest else np.inf)
+        if problem.outputs > 1:
+            lower &= np.all(problem.output_limits.excess(new.values[:, 1:]) == 0, axis=1)
+        # Every call meets the bounds, the linear constraints and the whole numbers.
+        curves = problem.constraints.nonlinear if problem.constraints else []
+        for row in np.flatnonzero(lower)[np.argsort(new.costs[lower])]:
+            if not curves or np.all(problem.feasible.slacks(new.points[row], curves)[0] >= 0):
+                return new.select(np.array([row]))
+        return self.lowest
+
+
+def _agree(calls: Calls, first: int, second: int) -> bool:
+    """Return whether two calls differ by round-off alone, in the outputs that both have."""
+    both = calls.values[[first, second]]
+    differing = both[:, np.abs(both[0] - both[1]) > 0]
+    return all(map(are_equal, differing.T))
