@@ -48,17 +48,13 @@ class Forbidden:
             return found
         return replace(found, confirmed=False, by_chance=True)
 
-    def masked(self, values: Array) -> Array:
-        """Return `values` with NaN for the constant."""
-        return np.where(values == self.suspect, np.nan, values) if self.confirmed else values
-
 
 @dataclass(frozen=True)
 class Failures:
     """What a run knows of its failed calls, beyond their count."""
 
     forbidden: Forbidden = field(default_factory=Forbidden)
-    # The calls that say how func does near x, and those of them that failed.
+    # The calls that say how func does near x, and those of them that gave no value at all.
     near: int = 0
     lost: int = 0
     # The causes that the user has been warned of. A run from a checkpoint warns again.
@@ -82,7 +78,7 @@ class Failures:
             return self
         warn(
             f"func {cause} in most of the calls that have failed, {tally.n_failed} of "
-            f"{tally.nfev} so far. Pairs with a failed call are dropped, and n_failed counts "
+            f"{tally.nfev} so far. Failed values are dropped, and n_failed counts "
             "such calls. If they lie beyond the edge of func's domain, give bounds."
         )
         return replace(self, warned=(*self.warned, cause))

@@ -220,12 +220,15 @@ class Run:
             tally = replace(tally, width=values.shape[1], names=list(names) if names else None)
         costs = self.problem.costs(values, tally.names)
         forbidden = self.failures.forbidden.updated(batch.points, costs)
-        costs = forbidden.masked(costs)
-        failed = np.isnan(costs) | np.isnan(values[:, 1 : self.problem.outputs]).any(axis=1)
-        costs, lost = np.where(failed, np.nan, costs), int(failed.sum())
+        if forbidden.confirmed:
+            # The other outputs of such a call mean nothing either.
+            values = np.where(costs[:, None] == forbidden.suspect, np.nan, values)
+            costs = np.where(costs == forbidden.suspect, np.nan, costs)
+        missing = np.isnan(np.column_stack([costs, values[:, 1 : self.problem.outputs]]))
+        failed, lost = int(missing.any(axis=1).sum()), int(missing.all(axis=1).sum())
         calls = Calls.singles(tally.nfev, batch.points, values, costs, batch.role)
         calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
-        tally = replace(tally, batches=tally.batches + 1, n_failed=tally.n_failed + lost)
+        tally = replace(tally, batches=tally.batches + 1, n_failed=tally.n_failed + failed)
         run = replace(
             self,
             tally=tally,

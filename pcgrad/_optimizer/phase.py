@@ -76,7 +76,7 @@ class Context:
         limited = np.full((len(calls), self.problem.outputs - 1), np.nan)
         if calls.values.shape[1] == self.problem.outputs:
             limited = calls.values[:, 1:]
-        return np.column_stack([costs, np.where(np.isnan(costs)[:, None], np.nan, limited)])
+        return np.column_stack([costs, limited])
 
     def seed(self, purpose: Literal["directions", "noise", "retry"]) -> np.random.SeedSequence:
         """Return a seed that belongs to the next batch."""

@@ -150,7 +150,7 @@ class Descent:
         values, at_reference = table[..., 0], beside[..., 0]
         at_centre, probes = values[:, : plan.centres], values[:, plan.centres :]
         observations = independent(at_centre, problem.crn)
-        worked = self._share_worked(at_centre, probes)
+        worked = self._share_worked(table[:, : plan.centres], table[:, plan.centres :])
         if worked == 0:
             self._retreat(problem, centre_worked=len(observations) > 0)
             return noise, np.empty(0)
@@ -179,7 +179,10 @@ class Descent:
         pairs = RoundPairs.from_values(
             self.trial, layout.middle, layout.half, layout.groups, values, variance
         )
-        self.model.add(pairs, plan, noise, problem.crn)
+        takes_lone_calls = isinstance(self.model, PolynomialModel)
+        self.model.add(
+            pairs.with_survivors(values) if takes_lone_calls else pairs, plan, noise, problem.crn
+        )
         # Where constraints hold the minimum, the objective need not rise around it at all.
         if accepted and not noise.absent and not problem.has_limits:
             error = noise.of_mean(len(observations), problem.crn)
@@ -257,12 +260,17 @@ class Descent:
         return penalised(decrease, model.outputs, problem.output_limits, *calls, problem.crn)
 
     def _share_worked(self, at_centre: Array, probes: Array) -> float:
-        """Count the failures; return the share of pairs that worked, of those expected to."""
+        """Count the failures; return the share of pairs that worked, of those expected to.
+
+        A call has worked if it gave any output, but the probes must give each output somewhere.
+        """
+        is_complete = not np.isnan(probes).all(axis=(0, 1, 2)).any()
+        at_centre, probes = (np.fmax.reduce(own, axis=-1) for own in (at_centre, probes))
         successes = int(np.isfinite(at_centre).sum())
         if successes:
             self.centre_calls += at_centre.size
             self.centre_successes += successes
-        share = float(np.isfinite(probes).all(axis=2).mean())
+        share = float(np.isfinite(probes).all(axis=2).mean()) * is_complete
         self.failed_rounds = self.failed_rounds + 1 if share <= _FAILED else 0
         return share * ((self.centre_calls + 1) / (self.centre_successes + 1)) ** 2
 

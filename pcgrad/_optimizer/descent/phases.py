@@ -14,6 +14,7 @@ from pcgrad._optimizer.descent.descent import PATIENCE, Descent
 from pcgrad._optimizer.descent.layout import least_round
 from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
 from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.models.interface import power_of_two
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.problem import Problem
@@ -51,6 +52,12 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
     return Descending.begin(context, start or Start.unsearched(problem, origin))
 
 
+def _breaks_limits(context: Context, calls: Calls) -> bool:
+    """Return whether the `calls` have no objective, and some an output beyond its limits."""
+    excess = context.problem.output_limits.excess(context.scaled(calls)[:, 1:])
+    return bool(np.isnan(calls.costs).all() and np.any(excess > 0))
+
+
 @dataclass(frozen=True)
 class Searching(OptimizerPhase):
     """The search for the first probes around `origin`, with about `pairs` pairs.
@@ -86,6 +93,8 @@ class Searching(OptimizerPhase):
         problem, pairs = context.problem, context.scaled(calls)[calls.pairs(), 0]
         # A batch that is lost as a whole says nothing about the function, and is asked for again.
         losses = self.losses + 1 if np.isnan(pairs).all() else 0
+        if losses and not self.told and _breaks_limits(context, calls):
+            return Descending.begin(context, Start.unsearched(problem, self.origin)), Report()
         if losses >= PATIENCE and not self.told:
             return self, Report(ending=Ending.FAILING)
         if losses == 1 or (losses and not self.told):
@@ -130,6 +139,9 @@ class Descending(OptimizerPhase):
     warp: Warp
     noise: RunningNoise
     descent: Descent
+    # Some functions skip the objective beyond a limit. From such a start the rounds minimise the
+    # outputs' excess over their limits instead, in these units, until a call has an objective.
+    excess_units: Array | None = None
 
     @classmethod
     def begin(cls, context: Context, start: Start) -> Descending:
@@ -155,16 +167,27 @@ class Descending(OptimizerPhase):
 
     def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
         problem, descent, total = context.problem, self.descent.copy(), context.limits.maxfev // 2
+        values, units = context.scaled(calls), self.excess_units
+        if units is None and not descent.rounds and _breaks_limits(context, calls.at(batch.centre)):
+            units = np.array([power_of_two(own) or 1.0 for own in values.T[1:]])
+        if units is not None:
+            excess = np.sum(problem.output_limits.excess(values[:, 1:]) / units, axis=1)
+            if len(worked := np.flatnonzero(~np.isnan(calls.costs))):
+                origin = calls.points[worked[np.lexsort([calls.costs[worked], excess[worked]])[0]]]
+                return self, Report(handover=Handover(origin))
+            values[:, 0] = excess
         noise, at_x = descent.absorb(
             self.warp.apply(problem),
             batch.notes,
-            context.scaled(calls)[calls.pairs()],
+            values[calls.pairs()],
             self.noise,
             total,
             context.pairs_left,
             context.has_rare_losses,
         )
-        told, x = Descending(self.warp, noise, descent), self._to_x(problem, descent.x)
+        told, x = Descending(self.warp, noise, descent, units), self._to_x(problem, descent.x)
+        if units is not None:
+            return told, Report(ending=told._ending(context))
         return told, Report(
             best=told._record(context, x, at_x) if len(at_x) else None,
             surroundings=told._surroundings(context, x, at_trial=False),

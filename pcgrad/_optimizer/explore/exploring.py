@@ -134,7 +134,8 @@ class Exploring(OptimizerPhase):
         known = _known(context, cube)
         left = _planned_calls(context) - len(known.having(Role.SAMPLE))
         count, values = _batch_size(context, _GROWTH * len(known), left), context.scaled(known)
-        worked = np.asarray(np.isfinite(values).all(axis=1))
+        # An output that has never worked leaves no point to choose.
+        worked = np.asarray(~np.isnan(values[:, 0]) & ~np.isnan(values).all(axis=0).any())
         allowed = worked & _are_feasible(problem, known.points)
         if not allowed.any():
             if count:
@@ -240,7 +241,8 @@ def _fitted(
     tamed = np.minimum(objective, middle) + span * np.log1p(
         np.maximum(objective - middle, 0) / span
     )
-    data = [(features[worked], own) for own in (tamed, *values[worked, 1:].T)]
+    data = [(features[worked], tamed)]
+    data += [(features[~np.isnan(own)], own[~np.isnan(own)]) for own in values.T[1:]]
     limits = problem.output_limits
     if not worked.all():
         data.append((features, 1.0 * ~worked))

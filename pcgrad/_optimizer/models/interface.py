@@ -6,7 +6,8 @@ Both work in the frame ``x = centre + shape @ z``, in which the pilot's widest p
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,34 @@ class RoundPairs:
         return cls(
             centre, middle, half, (plus - minus) / 2, (plus + minus) / 2, count, group, variance
         )
+
+    @classmethod
+    def from_lone_calls(
+        cls, centre: Array, points: Array, group: Indices, values: Array, variance: float
+    ) -> RoundPairs:
+        """Take `values` of shape (repeats, points), each call as half of a pair without length."""
+        both = np.stack([values, values], axis=2)
+        pairs = cls.from_values(centre, points, 0 * points, group, both, variance)
+        return replace(pairs, count=pairs.count / 2).select(pairs.count > 0)
+
+    def with_survivors(self, values: Array) -> RoundPairs:
+        """Add the calls among the same `values` whose mates have failed."""
+        broken = np.isnan(values).any(axis=2, keepdims=True)
+        if not broken.any():
+            return self
+        points = np.stack([self.middle + self.half, self.middle - self.half], axis=1)
+        lone = RoundPairs.from_lone_calls(
+            self.centre,
+            points.reshape(-1, len(self.centre)),
+            np.repeat(self.group, 2),
+            np.where(broken, values, np.nan).reshape(len(values), -1),
+            self.variance,
+        )
+        names = ("middle", "half", "odd", "even", "count", "group")
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(self, n), getattr(lone, n)]) for n in names
+        }
+        return replace(self, **joined)
 
     def at_centre(self) -> RoundPairs:
         """Return the pairs whose calls were both at the centre."""

@@ -110,9 +110,8 @@ class LimitedOutput:
             most = float(np.max((ends - low) * (high - ends))) / (2 - crn)
             noise = replace(measured, variance=max(measured.variance, most))
         floor, model = round_off_variance(values), copy.copy(self.model)
-        model.add(
-            RoundPairs.from_values(*geometry, values, noise.variance + floor), plan, noise, crn
-        )
+        pairs = RoundPairs.from_values(*geometry, values, noise.variance + floor)
+        model.add(pairs.with_survivors(values), plan, noise, crn)
         facts = {"unit": unit, "floor": floor, "low": low, "high": high, "max_growth": max_growth}
         return replace(self, model=model, measured=measured, noise=noise, **facts)
 
