@@ -17,6 +17,7 @@ from pcgrad._evaluation.journal import Ledger, Stored
 from pcgrad._evaluation.outputs import NO_VALUE
 from pcgrad._evaluation.replay import Draw, ReplayDetector
 from pcgrad._evaluation.streams import Seeds, draw_seeds, seed_text
+from pcgrad._evaluation.threads import users_work
 from pcgrad._evaluation.workers import Workers
 from pcgrad._typing import Array, Indices
 
@@ -224,12 +225,13 @@ class Evaluator:
         if self._ledger is not None and self._ledger.may_recall:
             tasks = self._recall(batch, tasks)
         try:
-            if workers < 2:
-                self._run_here(batch, tasks)
-            elif blocks:
-                self._dispatch(batch, tasks, workers)
-            elif tasks:
-                self._spread(batch, tasks[0].rows, workers)
+            with users_work():
+                if workers < 2:
+                    self._run_here(batch, tasks)
+                elif blocks:
+                    self._dispatch(batch, tasks, workers)
+                elif tasks:
+                    self._spread(batch, tasks[0].rows, workers)
         finally:
             batch.store(np.arange(0), np.empty((0, max(function.outputs.count, 1))))
         return batch

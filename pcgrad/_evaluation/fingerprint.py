@@ -6,6 +6,7 @@ hashed by their contents.
 
 from __future__ import annotations
 
+import copy
 import dis
 import functools
 import hashlib
@@ -104,6 +105,12 @@ def _state(value: Any) -> object:
         own = {name: part for name, part in vars(value.dist).items() if name != "_random_state"}
         standard = type(value.dist).__name__ == f"{value.dist.name}_gen"
         return value.dist.name if standard else own, value.args, value.kwds
+    if library == "scipy" and hasattr(value, "reset_cache"):
+        # The newer distributions remember what they have computed.
+        (value := copy.copy(value)).reset_cache()
+        for name in [*vars(value)]:
+            if isinstance(getattr(type(value), name, None), functools.cached_property):
+                delattr(value, name)
     reduced = value.__reduce_ex__(4)
     if isinstance(reduced, str):
         return reduced

@@ -8,7 +8,7 @@ import json
 import math
 import os
 import re
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -97,6 +97,11 @@ class Journal:
                 return int(own.most_common(1)[0][0] if own else entry["entropy"], 16)
         return root_entropy(random_state)
 
+    def previous_of(self, run: str, entropy: int) -> str | None:
+        """Return the mark of the earlier calls that a `run` was last given, if it has one."""
+        marks = (e.get("previous") for e in self.entries(run) if e["entropy"] == f"{entropy:#x}")
+        return next(iter(deque(marks, maxlen=1)), None)
+
     def entries(self, mark: str = "") -> Iterator[dict[str, Any]]:
         """Yield the calls whose line holds `mark`. Lines that are blank or torn are passed over."""
         for line in self._lines(mark):
@@ -170,16 +175,25 @@ class Journal:
 class Ledger:
     """One run's view of a journal: the calls that it may reuse, and the means to add more.
 
-    The `job` holds all that sets the run's calls apart from others', beside `identity`.
+    The `job` holds all that sets the run's calls apart from others', beside `identity`. Each line
+    gets the mark of the `previous` calls that the run was given.
     """
 
     def __init__(
-        self, journal: Journal, identity: Identity, job: Any, entropy: int, reuses_errors: bool
+        self,
+        journal: Journal,
+        identity: Identity,
+        job: Any,
+        entropy: int,
+        reuses_errors: bool,
+        *,
+        previous: str | None = None,
     ) -> None:
         self.journal, self._identity, self._entropy = journal, identity, f"{entropy:#x}"
         self._names = [identity.name(job), *_name_in_version_0_2(identity, job, entropy)]
         self._reuses_errors, self._steps = reuses_errors, np.zeros(1)
         self._start = f'{_START}{entropy:x}","run":"{self._names[0]}","func":"{identity.code}",'
+        self._start += "" if previous is None else f'"previous":"{previous}",'
         self._known, self._seeds, self._codes = dict[bytes, Stored](), set[int](), set[str]()
         self._is_new = True
         for entry, point in self._usable():

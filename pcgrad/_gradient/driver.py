@@ -20,6 +20,7 @@ from pcgrad._calibration.requests import (
 )
 from pcgrad._evaluation.evaluator import Batch, Evaluator
 from pcgrad._evaluation.function import ANY_ERROR, DOMAIN_ERROR
+from pcgrad._evaluation.threads import own_work
 from pcgrad._gradient.plan import Plan
 from pcgrad._typing import Array, Indices
 
@@ -79,6 +80,7 @@ class _Piece(NamedTuple):
     order: Indices
 
 
+@own_work()
 def drive(
     phases: Sequence[Phase], dim: int, evaluate: Evaluator, after_round: Callable[[], None]
 ) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from pcgrad._evaluation.threads import own_work
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.budget import Limits
@@ -55,6 +56,7 @@ class PCSPSAOptimizer:
     array([3., 3.])
     """
 
+    @own_work()
     def __init__(
         self,
         x0: ArrayLike,
@@ -111,6 +113,7 @@ class PCSPSAOptimizer:
         """Whether the run is over, so that there is nothing more to ask."""
         return (self._run if self._run.coordinates.problem.lacks_functions else self._ready()).done
 
+    @own_work()
     def ask(self) -> Array:
         """Return the next points to evaluate. Until `tell`, every call returns the same ones.
 
@@ -126,6 +129,7 @@ class PCSPSAOptimizer:
         self._asked, self._stale = True, False
         return points
 
+    @own_work()
     def streams(self) -> Indices:
         """Return which points of the last `ask` should share their random numbers, under `crn`.
 
@@ -139,6 +143,7 @@ class PCSPSAOptimizer:
             raise RuntimeError("No points are waiting for values: call ask() before streams().")
         return self._run.streams()
 
+    @own_work()
     def tell(self, values: ArrayLike) -> None:
         """Report the values at the points of the last `ask`. A refused call changes nothing.
 
@@ -176,6 +181,7 @@ class PCSPSAOptimizer:
             return
         self._run, self._asked = run.tell(told, names=outputs.names), False
 
+    @own_work()
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
         return self._run.result()
@@ -202,6 +208,7 @@ class PCSPSAOptimizer:
         optimizer._run, optimizer._loaded = run, True
         return optimizer
 
+    @own_work()
     def _ready(self) -> Run:
         """Return the run, ready for its next batch."""
         if self._run.coordinates.problem.lacks_functions:

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,14 @@ from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
 from pcgrad._evaluation.faults import attach_partial_result
 from pcgrad._evaluation.function import ANY_ERROR, UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
+from pcgrad._evaluation.threads import own_work, users_work
 from pcgrad._files import locked
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
 from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.previous import read_previous
+from pcgrad._optimizer.previous import as_first_read, mark, read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.report import Ending
@@ -46,6 +48,7 @@ class Driver:
     # Turns a result into the one that the user sees.
     present: Callable[[OptimizeResult], OptimizeResult] = OptimizeResult
 
+    @own_work()
     def solve(
         self,
         problem: Problem,
@@ -64,21 +67,25 @@ class Driver:
         elif book.path == path:
             raise ValueError("journal and checkpoint must be two different files.")
         else:
-            own = book.path, (identity := function.identity).name(job)
+            own = book.path, (name := (identity := function.identity).name(job))
             entropy = book.entropy(identity, job, self.random_state)
         with nullcontext() if path is None else locked(path):
             if path is not None and path.exists():
                 seeded = isinstance(self.random_state, Integral)
                 run = _resumed(path, problem, limits, entropy if seeded else None)
             else:
-                earlier = read_previous(problem, previous, own, encode)
+                reader = partial(read_previous, problem, previous, own, encode)
+                earlier = reader() if book is None else as_first_read(reader, book, name, entropy)
                 run = Run.begin(problem, limits, entropy, start=start, previous=earlier)
                 # A path that cannot be written must fail before any call is spent.
                 _save(run, path)
             function.outputs = problem.expected_outputs(run.tally.width, run.tally.names)
             ledger = None
             if book is not None:
-                ledger = Ledger(book, identity, job, run.tally.entropy, function.skips_errors)
+                given = None if previous is None else mark(run.calls.having(Role.GIVEN))
+                ledger = Ledger(
+                    book, identity, job, run.tally.entropy, function.skips_errors, previous=given
+                )
             bar = Progress(
                 shown, limits.maxfev, "tune" if problem.space else "PCSPSA", run.tally.nfev
             )
@@ -192,11 +199,13 @@ def _stops(callback: Callable[..., Any], run: Run) -> bool:
         names = set(inspect.signature(callback).parameters)
     except (TypeError, ValueError):
         names = set()
+    result = run.result()
     try:
-        if names == {"intermediate_result"}:
-            callback(intermediate_result=run.result())
-        else:
-            callback(run.result().x)
+        with users_work():
+            if names == {"intermediate_result"}:
+                callback(intermediate_result=result)
+            else:
+                callback(result.x)
     except StopIteration:
         return True
     return False

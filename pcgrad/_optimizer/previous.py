@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.journal import Journal
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.problem.coordinates import Coordinates
@@ -23,11 +24,13 @@ def read_previous(
     previous: Any,
     own: tuple[Path, str] | None = None,
     encode: Callable[[Any], Array] | None = None,
+    most: int | None = None,
 ) -> Calls | None:
     """Return a copy of the calls in `previous`, whose points `encode` may read by name.
 
     `own` has the path of the run's own journal, and its name there. That is read up to the run's
-    first call, so that it sees the same when it resumes.
+    first call, so that it sees the same when it resumes. Of any journal, only the first `most`
+    calls are read.
     """
     if previous is None:
         return None
@@ -37,7 +40,7 @@ def read_previous(
         journal, (own_path, own_run) = Journal(previous, "previous"), own or (None, None)
         if not journal.path.exists() and journal.path != own_path:
             raise FileNotFoundError(f"previous names no journal: {str(journal.path)!r} is missing.")
-        calls = [*takewhile(lambda call: call["run"] != own_run, journal.entries())]
+        calls = [*takewhile(lambda call: call["run"] != own_run, journal.entries())][:most]
         key = "point" if encode is None else "params"
         previous = [call.get(key, {}) for call in calls], [call["value"] for call in calls]
     if not (isinstance(previous, tuple | list) and len(previous) == 2):
@@ -57,6 +60,30 @@ def read_previous(
             f"values; got shape {points.shape}."
         )
     return given_calls(Coordinates(problem), points, values, problem.costs(values, outputs.names))
+
+
+def mark(calls: Calls | None) -> str:
+    """Return the count and a hash of earlier `calls`, by which a journal knows them again."""
+    return f"{-calls.numbers[0]}:{Fingerprint(calls.costs.tolist()).text}" if calls else "0:"
+
+
+def as_first_read(
+    read: Callable[..., Calls | None], journal: Journal, run: str, entropy: int
+) -> Calls | None:
+    """Return what `read` gives, as the journalled `run` saw it, although that may have grown since.
+
+    Earlier calls decide the run's path, so with more of them it would pay for its own calls again.
+    """
+    calls, first = read(), journal.previous_of(run, entropy)
+    if first is None or mark(calls) == first:
+        return calls
+    if mark(before := read(most=int(first.partition(":")[0]))) == first:
+        return before
+    journal.say(
+        "holds calls of this run that will be paid for again, because previous has changed. "
+        "Restore it to reuse them."
+    )
+    return calls
 
 
 def given_calls(coordinates: Coordinates, points: Array, values: Array, costs: Array) -> Calls:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,6 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
@@ -28,6 +26,8 @@ _SIGNAL, _NOISE = 1.0, 0.07
 _SPREADS = (1.5, 0.8, 2.5)
 # The search for them stays within so many of those, where the kernel matrix can be factored.
 _SEARCHED = 3.5
+# scikit-learn warns of a parameter near its own bounds, so those lie far beyond that search.
+_UNBOUNDED = (1e-30, 1e30)
 # Each fit starts from the last one's parameters, so a few trials keep up with the data.
 _FIRST_TRIALS, _TRIALS = 20, 4
 # Far from all calls, the value is expected at this quantile of theirs. A hopeful guess would spend
@@ -47,8 +47,9 @@ class Process:
         dim = features.shape[1]
         self.level = float(np.quantile(values, _FAR_QUANTILE))
         self.spread = float(values.std()) or 1.0
-        kernel = ConstantKernel(_SIGNAL) * Matern(np.full(dim, _LENGTH * math.sqrt(dim)), nu=2.5)
-        kernel += WhiteKernel(_NOISE)
+        lengths = np.full(dim, _LENGTH * math.sqrt(dim))
+        kernel = ConstantKernel(_SIGNAL, _UNBOUNDED) * Matern(lengths, _UNBOUNDED, nu=2.5)
+        kernel += WhiteKernel(_NOISE, _UNBOUNDED)
         prior, spreads = kernel.theta, np.repeat(_SPREADS, [1, dim, 1])
 
         def likeliest(cost: Callable[..., Any], start: Array, bounds: Array) -> tuple[Array, float]:
@@ -65,12 +66,9 @@ class Process:
             )
             return prior + spreads * found.x, found.fun
 
-        with warnings.catch_warnings():
-            # The priors take the place of scikit-learn's bounds, which it warns of.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            self._fit = GaussianProcessRegressor(kernel, optimizer=likeliest).fit(
-                features, (values - self.level) / self.spread
-            )
+        self._fit = GaussianProcessRegressor(kernel, optimizer=likeliest).fit(
+            features, (values - self.level) / self.spread
+        )
         self.theta: Array = self._fit.kernel_.theta
         self._kernel, variances = self._fit.kernel_.k1, np.exp(self.theta)
         self._signal, self.lengths, self.noise = variances[0], variances[1:-1], variances[-1]

@@ -5,7 +5,6 @@ Moves are in the frame, ``x = centre + shape @ z``. The solver is scipy's SLSQP.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -356,12 +355,15 @@ class Subproblem:
                         [(radius - v[:dim] @ v[:dim] / radius) / 2],
                         self._room[near] + rows @ v[:dim],
                         limited(v[None, :dim])[:, 0] + elastic @ v[dim:],
+                        # As bounds, these would make SLSQP warn of its own rounding errors.
+                        v[dim:],
                     ]
                 ),
                 "jac": lambda v: np.vstack(
                     [
                         padded(np.vstack([-v[:dim] / radius, rows])),
                         np.hstack([self._slopes(limited(v[:dim] + self._stencil)), elastic]),
+                        np.eye(dim + count)[dim:],
                     ]
                 ),
             }
@@ -374,9 +376,7 @@ class Subproblem:
             held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
             constraints.append({"type": "eq", **held})
         missed = np.maximum(self.shortfalls(start[None])[..., 0].max(axis=0), 0)
-        with warnings.catch_warnings():
-            # SLSQP may step a rounding error outside its bounds, and says so.
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             found = minimize(
                 lambda v: cost(v[None, :dim])[0] + _ELASTIC * v[dim:].sum(),
                 np.append(start, missed),
@@ -384,7 +384,6 @@ class Subproblem:
                     self._slopes(cost(v[:dim] + self._stencil)), [_ELASTIC] * count
                 ),
                 method="SLSQP",
-                bounds=[(None, None)] * dim + [(0, None)] * count,
                 constraints=constraints,
                 options={"ftol": _PRECISION * min(radius, 1), "maxiter": _ITERATIONS},
             )
