@@ -21,6 +21,7 @@ from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.explore.exploring import Exploring, is_unfinished
 from pcgrad._optimizer.failures import Failures
 from pcgrad._optimizer.fit.fitting import Fitting
+from pcgrad._optimizer.lifting import Lifting
 from pcgrad._optimizer.measure import Measurement
 from pcgrad._optimizer.models.interface import power_of_two
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase
@@ -80,6 +81,8 @@ class Run:
         if start is not None:
             run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
             start = replace(start, noise=start.noise.scaled(run.unit or 1.0))
+        elif (lifting := Lifting.if_needed(run.context)) is not None:
+            return run._advanced(lifting, Report())
         return run._descending(Handover(run.problem.x0), start)
 
     @property
@@ -265,6 +268,9 @@ class Run:
     def _descending(self, handover: Handover, start: Start | None = None) -> Run:
         """Begin the local method that suits the problem."""
         run = replace(self, phase=None)
+        if not handover.trusts_box:
+            # The unit may have come from probes that were far too wide.
+            run = replace(run, unit=power_of_two(self.calls.at(handover.origin).costs))
         if self.problem.observed is not None:
             return run._advanced(Fitting.begin(run.context, handover.origin), Report())
         if self.problem.unordered.all():

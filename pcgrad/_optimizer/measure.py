@@ -47,22 +47,26 @@ class Measurement:
         return self.pairs - len(self._calls) // 2
 
     def ask(self) -> NextBatch:
-        """Return the next batch. Each pair has one call at x0, first and second in turn."""
-        x, fallback, count = self.candidate.x, self._fallback, self.pairs_left
-        shared = 0
+        """Return the next batch, in which x0 and a contender take turns."""
+        problem, fallback, count = self.context.problem, self._fallback, self.pairs_left
+        # The last so many pairs are the fallback's.
+        held = 0
         if fallback is not None and len(self._calls):
-            x = fallback.x if self._is_rejected else x
+            held = count * self._is_rejected
         elif fallback is not None and count > 1:
             held, whole = max(int(_HELD_BACK * count), 1), self.context.limits.whole_pairs
-            first = (count - held) // whole * whole
             # If all pairs can run at once, the fallback gets its share at once.
-            count, shared = (first, 0) if first else (count, held)
-        points = np.tile(self.context.problem.x0, (count, 2, 1))
-        turns, sides = np.arange(count), (len(self._calls) // 2 + np.arange(count)) % 2
-        points[turns, sides] = x
-        if fallback is not None and shared:
-            points[turns[-shared:], sides[-shared:]] = fallback.x
-        return NextBatch(points.reshape(2 * count, len(x)), x, Role.MEASURE)
+            if first := (count - held) // whole * whole:
+                count, held = first, 0
+        contenders = np.tile(self.candidate.x, (count, 1, 1))
+        if fallback is not None:
+            contenders[count - held :] = fallback.x
+        # A pair holds both points if it shares random numbers, or may be the fallback's only one.
+        is_mixed = (np.arange(count) >= count - held) | problem.crn
+        turns = len(self._calls) // 2 + np.arange(count)
+        at_start = (turns[:, None] + np.outer(is_mixed, [0, 1])) % 2 == 1
+        points = np.where(at_start[..., None], problem.x0, contenders)
+        return NextBatch(points.reshape(2 * count, problem.dim), contenders[0, 0], Role.MEASURE)
 
     def concluded(self) -> Tally:
         """Return the tally with the answer, and with x0, as the fresh calls describe them."""

@@ -90,6 +90,8 @@ class Handover:
 
     origin: Array
     widths: Array | None = None
+    # False once the box has turned out to be far wider than the function's scale.
+    trusts_box: bool = True
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from pcgrad._optimizer.explore.exploring import Exploring
 from pcgrad._optimizer.failures import Failures, Forbidden
 from pcgrad._optimizer.fit.fitting import Fitting
 from pcgrad._optimizer.fit.misfit import PooledPairs
+from pcgrad._optimizer.lifting import Lifting
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
 from pcgrad._optimizer.models.interface import Proposal, RoundPairs
@@ -71,6 +72,7 @@ WORKING: dict[str, type] = {
     "failures": Failures,
     "forbidden": Forbidden,
     "repeats": Repeats,
+    "lifting": Lifting,
     "searching": Searching,
     "descending": Descending,
     "exploring": Exploring,

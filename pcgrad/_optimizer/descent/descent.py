@@ -187,7 +187,9 @@ class Descent:
         if accepted and not noise.absent and not problem.has_limits:
             error = noise.of_mean(len(observations), problem.crn)
             expected = 0 * self.x if self.proposal is None else self.proposal.target_gradient
-            self.bowl = self.bowl.updated(pairs, self.frame, expected, error, problem.is_boxed)
+            self.bowl = self.bowl.updated(
+                pairs, self.frame, expected, error, bool(problem.boxed.all())
+            )
 
         if any(output.multiplier and not output.noise.absent for output in self.outputs):
             self.radius = min(self.radius, _LAST_RADIUS + left / total)

@@ -36,6 +36,9 @@ _ESCAPED = 1e12
 _SEARCH_ROOM = 0.45
 # A search takes about half so many batches, so a run of fewer has none.
 _LEAST_BATCHES = 12
+# A doubtful box is a mere guard if all its first probes lie this many standard deviations of the
+# noise above their centre. In a box that suits the function, some probe is about as low.
+_FAR_ABOVE = 10.0
 
 
 def begin_descent(context: Context, handover: Handover, start: Start | None) -> OptimizerPhase:
@@ -48,8 +51,21 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
     if start is None and problem.design.delta1 is None and has_room and not problem.unordered.any():
         seed = int(context.seed("directions").generate_state(1)[0])
         calls = _SEARCH_ROOM * left if limits.batch_size > 1 else math.inf
-        return Searching(origin, pairs, seed, limits.batch_size, calls).noted(problem)
-    return Descending.begin(context, start or Start.unsearched(problem, origin))
+        return Searching(origin, pairs, seed, limits.batch_size, calls, handover.trusts_box).noted(
+            problem
+        )
+    return Descending.begin(
+        context, start or Start.unsearched(problem, origin, handover.trusts_box)
+    )
+
+
+def _all_far_above(context: Context, batch: NextBatch, calls: Calls) -> bool:
+    """Return whether every probe of a round has failed, or lies far above its centre."""
+    level = context.calls.having(Role.SCALE, Role.LOCAL).at(batch.centre).costs
+    level, probes = level[~np.isnan(level)], calls.costs[np.any(calls.points != batch.centre, 1)]
+    if len(level) < 2 or not len(probes):
+        return False
+    return not np.any(probes - np.median(level) <= _FAR_ABOVE * np.std(level, ddof=1))
 
 
 def _breaks_limits(context: Context, calls: Calls) -> bool:
@@ -72,6 +88,7 @@ class Searching(OptimizerPhase):
     # The size that its batches are multiples of, and the calls that it may take to that end.
     batch_size: int
     calls: float
+    trusts_box: bool
     # The values of each batch so far, with shape (pairs, 2), and a hash of each batch asked for.
     told: list[Array] = field(default_factory=list)
     hashes: list[int] = field(default_factory=list)
@@ -124,7 +141,7 @@ class Searching(OptimizerPhase):
     def _replayed(self, problem: Problem) -> LiveSearch:
         if (live := self.live[0]) is None or live.batches != len(self.told):
             account = Account(self.calls, batch_size=self.batch_size)
-            live = LiveSearch(problem, self.origin, self.pairs, account, self.seed)
+            live = LiveSearch(problem, self.origin, self.pairs, account, self.seed, self.trusts_box)
             for values, known in zip(self.told, self.hashes, strict=False):
                 if live.result is None and live.hashes[-1] == known:
                     live.tell(values)
@@ -139,6 +156,8 @@ class Descending(OptimizerPhase):
     warp: Warp
     noise: RunningNoise
     descent: Descent
+    # Whether the first probes took their widths from bounds that may be a mere guard.
+    doubts_box: bool
     # Some functions skip the objective beyond a limit. From such a start the rounds minimise the
     # outputs' excess over their limits instead, in these units, until a call has an objective.
     excess_units: Array | None = None
@@ -149,7 +168,7 @@ class Descending(OptimizerPhase):
         design = context.problem.design
         widths = start.delta1 * design.steps(design.size(context.limits.maxfev // 2))[0]
         descent = Descent.start(start.warp.apply(context.problem), widths, start.least)
-        return cls(start.warp, start.noise, descent)
+        return cls(start.warp, start.noise, descent, start.doubts_box)
 
     def least_pairs(self, context: Context) -> int:
         return least_round(context.limits)
@@ -167,6 +186,8 @@ class Descending(OptimizerPhase):
 
     def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
         problem, descent, total = context.problem, self.descent.copy(), context.limits.maxfev // 2
+        if self.doubts_box and not descent.rounds and _all_far_above(context, batch, calls):
+            return self, Report(handover=Handover(batch.centre, trusts_box=False))
         values, units = context.scaled(calls), self.excess_units
         if units is None and not descent.rounds and _breaks_limits(context, calls.at(batch.centre)):
             units = np.array([power_of_two(own) or 1.0 for own in values.T[1:]])
@@ -185,7 +206,10 @@ class Descending(OptimizerPhase):
             context.pairs_left,
             context.has_rare_losses,
         )
-        told, x = Descending(self.warp, noise, descent, units), self._to_x(problem, descent.x)
+        told, x = (
+            replace(self, noise=noise, descent=descent, excess_units=units),
+            self._to_x(problem, descent.x),
+        )
         if units is not None:
             return told, Report(ending=told._ending(context))
         return told, Report(

@@ -70,10 +70,16 @@ class LiveSearch:
     """
 
     def __init__(
-        self, problem: Problem, origin: Array, pairs: int, account: Account, seed: int
+        self,
+        problem: Problem,
+        origin: Array,
+        pairs: int,
+        account: Account,
+        seed: int,
+        trusts_box: bool,
     ) -> None:
         rng, self._rng = (np.random.default_rng(own) for own in (seed, [seed, 1]))
-        self._rounds = _search(problem, origin, pairs, account, rng)
+        self._rounds = _search(problem, origin, pairs, account, rng, trusts_box)
         self._problem, self._origin, self._account = problem, origin, account
         self._waiting: deque[tuple[Request, int, Indices]] = deque()
         self.result: Start | None = None
@@ -117,13 +123,20 @@ class LiveSearch:
 
 
 def _search(
-    problem: Problem, origin: Array, pairs: int, account: Account, rng: np.random.Generator
+    problem: Problem,
+    origin: Array,
+    pairs: int,
+    account: Account,
+    rng: np.random.Generator,
+    trusts_box: bool,
 ) -> Asking[Start]:
     """Search around `origin`, with about `pairs` pairs."""
     centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
-    if not Warp.of_bounds(problem, origin).apply(problem).is_boxed:
+    # One guard among the bounds sends all coordinates to the search. Probes of the box's width in
+    # the others would dwarf the searched ones, and the frame is slow to even that out.
+    if not (trusts_box and Warp.of_bounds(problem, origin).apply(problem).boxed.all()):
         return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
     start = Start.unsearched(problem, origin)
     if centre.random[0]:
@@ -146,13 +159,13 @@ def _measured(
     account = centre.limits.account
     warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
     inner = warp.apply(problem)
-    widths = blind_widths(inner.step_limits)
+    limits, design = inner.unguarded_limits, inner.design
+    widths = blind_widths(limits)
     if inner.has_constraints:
-        inner = replace(inner, box=inner.feasible.room(inner.x0))
-    centre.limits = replace(inner.step_limits, account=account)
-    if not len(inner.step_limits.free):
+        limits = replace(inner, box=inner.feasible.room(inner.x0)).unguarded_limits
+    centre.limits = replace(limits, account=account)
+    if not len(limits.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)
-    limits, design = inner.step_limits, inner.design
     lines = _lines(centre, limits, limits.free, pairs // USUAL_PAIRS, design, rng)
     share = max(pairs // len(lines), LEAST_SEARCH)
     yield from _searched(lines, share, design, warp)

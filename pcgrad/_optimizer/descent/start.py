@@ -15,6 +15,7 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.line import FAR
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
 from pcgrad._optimizer.problem.coordinates import Coordinates, Warp
@@ -53,16 +54,21 @@ class Start:
     delta1: Array
     least: Array
     noise: RunningNoise
+    # Whether untested widths come from bounds that are far beyond a plausible scale.
+    doubts_box: bool = False
 
     @classmethod
-    def unsearched(cls, problem: Problem, origin: Array) -> Start:
+    def unsearched(cls, problem: Problem, origin: Array, trusts_box: bool = True) -> Start:
         """Return the start with the given `delta1`, or else with the box's scale or a guess."""
         if (delta1 := problem.design.delta1) is not None:
             return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
         warp = Warp.of_bounds(problem, origin)
         inner = warp.apply(problem)
-        widths = box_widths(inner) if inner.is_boxed else blind_widths(inner.step_limits)
-        return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise())
+        limits = inner.step_limits if trusts_box else inner.unguarded_limits
+        widths = np.where(inner.boxed & trusts_box, box_widths(inner), blind_widths(limits))
+        sizes = inner.box.width / inner.step_limits.guesses.min(axis=0)
+        doubted = trusts_box and bool(np.any(np.isfinite(sizes) & (sizes >= FAR)))
+        return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise(), doubted)
 
     @classmethod
     def explored(cls, problem: Problem, origin: Array, widths: Array) -> Start:

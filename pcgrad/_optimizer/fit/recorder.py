@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcgrad._optimizer.calls import Calls
+from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.problem.observed import Misfit
 from pcgrad._optimizer.report import ENOUGH_CALLS, Record
-from pcgrad._optimizer.tally import CLEARLY_WORSE
 from pcgrad._typing import Array
 
 
@@ -23,6 +23,15 @@ class MisfitRecorder:
     variances: Array
 
     def described(self, x: Array, calls: Calls) -> Record | None:
+        """Describe x by the forecast, which rests on far more calls, unless these refute it."""
+        fresh, fitted = self.without_outliers(x, calls), self.forecast
+        if fresh is None or not np.array_equal(x, fitted.x):
+            return fresh
+        margin = SIGNIFICANT * math.hypot(fresh.fun_stderr, fitted.fun_stderr)
+        is_precise = fitted.fun_stderr < fresh.fun_stderr and _varies(calls)
+        return fitted if is_precise and abs(fresh.fun - fitted.fun) <= margin else fresh
+
+    def without_outliers(self, x: Array, calls: Calls) -> Record | None:
         """Describe x by the misfit of the calls' means, less the part that their noise adds."""
         worked = ~np.isnan(calls.values)
         counts, data = worked.sum(axis=0), self.data
@@ -44,23 +53,15 @@ class MisfitRecorder:
             linear = data.pulls(residuals) ** 2 @ pooled[data.used]
             square = weighed @ weighed * fewest / max(fewest - 1, 1)
             variance, own = max(variance, 4 * linear + 2 * square), np.maximum(own, pooled)
-        outputs, errors = self._outputs(x, means, np.where(counts > 0, np.sqrt(own), np.nan))
+        errors = np.where(counts > 0, np.sqrt(own), np.nan)
         step, noise = self.forecast.step, self.forecast.noise
-        return Record(x, max(float(misfit), 0.0), math.sqrt(variance), step, noise, outputs, errors)
-
-    def without_outliers(self, x: Array, calls: Calls) -> Record | None:
-        """A fit takes no value for an outlier."""
-        return self.described(x, calls)
+        return Record(x, max(float(misfit), 0.0), math.sqrt(variance), step, noise, means, errors)
 
     def decrease(self, before: Calls, after: Calls) -> list[float] | None:
         """The misfit of the means is no mean over pairs, so pairs do not measure its change."""
         return None
 
-    def _outputs(self, x: Array, means: Array, errors: Array) -> tuple[Array, Array]:
-        """Prefer the regression's outputs, where they are more precise and the calls agree."""
-        fitted, fitted_errors = self.forecast.outputs, self.forecast.outputs_stderr
-        if fitted is None or fitted_errors is None or not np.array_equal(x, self.forecast.x):
-            return means, errors
-        refuted = np.abs(means - fitted) > CLEARLY_WORSE * np.hypot(errors, fitted_errors)
-        fresh = refuted | (errors <= fitted_errors)
-        return np.where(fresh, means, fitted), np.where(fresh, errors, fitted_errors)
+
+def _varies(calls: Calls) -> bool:
+    """Return whether the calls may have noise. Without, they know better than any regression."""
+    return len(calls) < 2 or not np.array_equal(calls.values[0], calls.values[-1], equal_nan=True)

@@ -158,7 +158,7 @@ class PolynomialModel:
         odd, even = surface.hidden + variance
         below_noise = surface.is_below_noise(variance) and not noise.absent
         max_growth = surface.max_growth(max(odd, even))
-        if (below_noise or problem.is_boxed) and not (problem.crn or noise.absent):
+        if (below_noise or problem.boxed.all()) and not (problem.crn or noise.absent):
             # Fine structure may be the function itself, seen from too far: if it has no trend, or
             # if no search has tested the probes' width.
             max_growth = min(max_growth, (_FINE_STRUCTURE * variance / odd) ** 0.25)

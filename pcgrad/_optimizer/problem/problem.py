@@ -227,19 +227,34 @@ class Problem:
             self.x0, self.box, self.x_scale, least, self.max_step, "central", self.crn
         )
 
+    @property
+    def unguarded_limits(self) -> StepLimits:
+        """The `step_limits`, in which bounds that are wide beside x0 suggest no scale.
+
+        The further bound of each such coordinate becomes a limit on its steps instead.
+        """
+        limits, box = self.step_limits, self.box
+        wide = np.isfinite(box.width) & (box.width > np.maximum(np.abs(self.x0), 1))
+        up = limits.open_side > 0
+        opened = Box(
+            np.where(wide & ~up, -np.inf, box.lower), np.where(wide & up, np.inf, box.upper)
+        )
+        most = np.minimum(replace(limits, box=opened).most, limits.room(limits.open_side))
+        return replace(limits, box=opened, max_step=np.where(wide, most, limits.max_step))
+
     @cached_property
     def scale(self) -> Array:
         """The larger of the guesses at each coordinate's scale."""
         return np.asarray(self.step_limits.guesses.max(axis=0))
 
     @cached_property
-    def is_boxed(self) -> bool:
-        """Whether the box gives the scale.
+    def boxed(self) -> Mask:
+        """Which coordinates may take their scale from their bounds.
 
-        It must be finite, and no mere guard far from x0. Constraints may leave only a sliver of it.
+        Those must be finite, and no mere guard far from x0. Constraints may leave only a sliver.
         """
-        ratios, plain = self.box.width / self.scale, self.x_scale is None and not self.constraints
-        return plain and bool(np.isfinite(ratios).all() and np.median(ratios) < FAR)
+        plain = self.x_scale is None and not self.constraints
+        return np.asarray((self.box.width < FAR * np.maximum(np.abs(self.x0), 1)) & plain)
 
 
 def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:
