@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.optimizer.problems import Array
 from benchmarks.optimizer.runner import own_seconds_per_call
@@ -26,6 +29,29 @@ def measure(quick: bool) -> Iterator[Row]:
     yield _scaling((1000, 100_000), (1000, 1_000_000))
     yield "peak memory for 1000 dimensions and 1,000,000 calls", f"{_megabytes():.0f} MB"
     yield _two_workers()
+    yield from threads()
+
+
+def threads() -> Iterator[Row]:
+    """Yield the time with BLAS at its default threads over that with one, idle and under load."""
+    yield from (_over_one_thread(name, "idle") for name in _THREADED)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+        try:
+            yield from (_over_one_thread(name, "beside a busy core") for name in _THREADED)
+        finally:
+            busy.kill()
+
+
+def _over_one_thread(name: str, load: str) -> Row:
+    def seconds(limit: int | None) -> float:
+        with threadpool_limits(limit):
+            started = time.perf_counter()
+            PCSPSA(**_THREADED[name], vectorized=True, random_state=0)
+            return time.perf_counter() - started
+
+    many, one = np.median([[seconds(None), seconds(1)] for _ in range(5)], axis=0)
+    what = f"time of {name} on the default threads over one, {load}"
+    return what, f"{many / one:.2f} ({many:.2f} s / {one:.2f} s)"
 
 
 def _scaling(small: tuple[int, int], large: tuple[int, int]) -> Row:
@@ -36,6 +62,23 @@ def _scaling(small: tuple[int, int], large: tuple[int, int]) -> Row:
 
 def _sphere(points: Array, rng: np.random.Generator) -> Array:
     return np.einsum("ij,ij->i", points, points) + rng.standard_normal(len(points))
+
+
+def _lines(points: Array, rng: np.random.Generator) -> Array:
+    return np.repeat(points, 10, axis=1) + rng.standard_normal((len(points), 10 * points.shape[1]))
+
+
+_THREADED = {
+    "a descent in 8 dimensions": {"fun": _sphere, "x0": np.ones(8), "maxfev": 1600},
+    "a search of a box": {
+        "fun": _sphere,
+        "x0": np.ones(5),
+        "maxfev": 300,
+        "bounds": (-3, 3),
+        "explore": True,
+    },
+    "a fit": {"fun": _lines, "x0": np.ones(3), "maxfev": 300, "observed": 0},
+}
 
 
 def _slow_sphere(x: Array, rng: np.random.Generator) -> float:

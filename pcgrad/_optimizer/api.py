@@ -123,7 +123,8 @@ def PCSPSA(
     n_jobs : int, optional
         The number of joblib workers.
     batch_size : int, optional
-        The calls that can run at once. Batches then come in multiples of it, the last aside.
+        The calls that can run at once. Batches then come in multiples of it, the last aside, if
+        the budget holds four or more.
     on_error : {"raise", "skip"}, default="raise"
         Whether an exception in `fun` ends the run or counts as a failed call, as NaN does.
     random_state : int or numpy.random.Generator, optional
@@ -151,7 +152,8 @@ def PCSPSA(
         first three are successes.
 
         With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
-        regression of the calls. `outputs` has every output's mean at x, `outputs_jac` their
+        regression of the calls, unless fresh calls at x refute it.
+        `outputs` has every output's mean at x, `outputs_jac` their
         Jacobian, and `output_names` their names or None. `observed` and `observed_stderr` have the
         data in that order. `x_covariance` is the covariance of x that comes from the data, by
         `sigma` or else by the residuals; `x_stderr` is the error that the noise of `fun` leaves.

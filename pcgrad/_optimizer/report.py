@@ -11,6 +11,7 @@ from enum import StrEnum
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
+from scipy.special import chdtri
 
 from pcgrad._calibration.running_noise import RunningNoise, clipped_mean
 from pcgrad._optimizer.calls import Calls
@@ -21,6 +22,8 @@ from pcgrad._typing import Array
 MOST_COST = 1e60
 # From this many calls at a point, their own spread is a better guide than the pooled noise.
 ENOUGH_CALLS = 20
+# Fewer still rule out a pooled noise that would give so small a spread with only this chance.
+_UNLIKELY = 1e-3
 # An output is beyond its limit from this many standard errors, which chance gives once in 160 runs.
 _BEYOND = 2.5
 # It must also be beyond by this share of its size, which exceeds the round-off of a projection.
@@ -188,5 +191,7 @@ def _mean_and_error(values: Array, pooled: float) -> tuple[float, float]:
     # Measured from the first, equal values have exactly that mean and no variance.
     offsets = values - values[0]
     own = float(np.var(offsets, ddof=1)) if len(values) > 1 else pooled
+    if own > 0 and len(values) > 1:
+        pooled = min(pooled, own * (len(values) - 1) / chdtri(len(values) - 1, 1 - _UNLIKELY))
     variance = own if len(values) >= ENOUGH_CALLS else max(own, pooled)
     return float(values[0] + offsets.mean()), math.sqrt(variance / len(values))

@@ -185,3 +185,23 @@ def test_a_line_that_an_edit_has_damaged_is_named(tmp_path):
     path.write_text(text.replace("[1.0,", '["n/a",', 1))
     with pytest.raises(ValueError, match=r"calls\.jsonl.*for a point"):
         PCSPSA(q, [1.0, 2.0], **options)
+
+
+@pytest.mark.skipif(not hasattr(scipy.stats, "Uniform"), reason="It came with scipy 1.15.")
+def test_a_newer_distribution_is_the_same_after_it_has_been_used():
+    law = 2 * scipy.stats.Uniform(a=0, b=1)
+    before = Fingerprint(law).text
+    assert law.mean() == 1
+    assert before == Fingerprint(law).text != Fingerprint(2 * scipy.stats.Uniform(a=0, b=2)).text
+
+
+def test_a_run_is_reused_although_its_previous_journal_has_grown(path, tmp_path):
+    func, shared = Recorder(q), tmp_path / "shared.jsonl"
+    options = {"bounds": (-2, 2), "explore": True, "maxfev": 20}
+    results = []
+    for seed in (1, 2):
+        PCSPSA(q, [1.0], journal=shared, random_state=seed, **options)
+        results.append(PCSPSA(func, [1.0], previous=shared, journal=path, **options).x)
+    assert (func.calls, results[0]) == (20, results[1])
+    with pytest.warns(RuntimeWarning, match="because previous has changed"):
+        PCSPSA(func, [1.0], previous=([[0.0]], [0.0]), journal=path, **options)

@@ -140,3 +140,33 @@ def test_a_failed_leap_stays_out_of_the_fits_of_limited_outputs():
     _, holds, success, _ = limits.run(100_034)
     assert holds
     assert success
+
+
+def cone(points):
+    return np.sum(np.sqrt(1 + points**2), axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("mean", "x0", "bounds"),
+    [
+        (cone, [0, 0, 0], [(-5, 5), (-5, 5), (-1e6, 1e6)]),
+        (lambda x: np.sum(np.cosh(x), axis=-1), [0, 0], (-500, 500)),
+        (cone, [50, 50], (-450, 550)),
+        (cone, [50, 50], [(45, 55), (-1e4, 1e4)]),
+    ],
+    ids=["one guard", "at zero", "as wide as x suggests", "beside a snug box"],
+)
+def test_bounds_that_are_only_a_guard_cost_little(mean, x0, bounds):
+    best = np.add(x0, 1)
+    for seed in range(2):
+        result = minimise(lambda x: mean(x - best), x0, 500, 0.05, seed, bounds=bounds)
+        assert_allclose(result.x, best, atol=0.1)
+
+
+@pytest.mark.parametrize("bounds", [(1e-12, 10), (1e-6, 100)])
+def test_a_start_on_a_tiny_lower_bound_reaches_the_minimum(bounds):
+    def mean(x):
+        return sphere(np.log1p(x) - [0.9, 0.5])
+
+    for seed in range(3):
+        assert mean(minimise(mean, [1, bounds[0]], 200, 0.01, seed, bounds=bounds).x) < 0.003

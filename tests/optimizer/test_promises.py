@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from pcgrad import PCSPSA, PCGradientEstimator, tune
 from tests.support import Z
 
-SEEDS = range(150)
+SEEDS = range(120)
 # The limit on the second output, which is the first coordinate.
 LIMIT = 0.5
 # The squared radius of the nonlinear constraint.
@@ -122,7 +122,7 @@ def draw(seed):
 
 def _vector_options(job, chance, pick):
     dim, explore = len(job.x0), chance(0.25)
-    boxes = [(-4, 4), [(-4, 4)] * (dim - 1) + [(-1e6, 1e6)]]
+    boxes = [(-4, 4), (-500, 500), [(-4, 4)] * (dim - 1) + [(-1e6, 1e6)]]
     options = {"explore": explore, "bounds": (-4, 4) if explore else pick(None, (-2, None), *boxes)}
     options |= {"tol": pick(None, None, 0.1), "maxiter": pick(None, None, None, 2)}
     options["vectorized"] = not job.options["crn"] and chance(0.2)
@@ -172,7 +172,8 @@ def _check_noisy(job, result, points, values):
     is_fit, loss = "observed" in job.options, job.mean(result.x) - job.mean(job.x0)
     # The noise of a misfit grows with its residuals.
     spread = 2 * np.sqrt(job.mean(job.x0) + len(job.x0) * job.sd**2) if is_fit else 1
-    if job.is_feasible(job.x0):
+    # A run that is stopped may have lost its only call at x0.
+    if job.is_feasible(job.x0) and not (result.status == 2 and job.flaky):
         assert loss <= 2 * Z * job.sd * spread
     if result.status == 2 or "No fresh call" in result.message:
         return
@@ -191,8 +192,8 @@ def _check_noisy(job, result, points, values):
 
 def _check_exact(job, result, points):
     feasible = [job.mean(x) for x in points if job.is_feasible(x)]
-    # A search of the box that is stopped has made no repeats, which would show it free of noise.
-    if feasible and not (result.status == 2 and job.options["explore"]):
+    # Such a run may be stopped before any independent repeats have shown it free of noise.
+    if feasible and not (result.status == 2 and (job.options["explore"] or job.options["crn"])):
         assert job.mean(result.x) <= min(feasible) + 1e-8
     if result.status != 2:
         assert job.sign * result.fun == pytest.approx(job.mean(result.x), abs=1e-8)

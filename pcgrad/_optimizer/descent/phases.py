@@ -14,7 +14,8 @@ from pcgrad._optimizer.descent.descent import PATIENCE, Descent
 from pcgrad._optimizer.descent.layout import least_round
 from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
 from pcgrad._optimizer.descent.start import Start
-from pcgrad._optimizer.models.interface import power_of_two
+from pcgrad._optimizer.models.interface import RoundPairs, power_of_two
+from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.problem import Problem
@@ -39,6 +40,11 @@ _LEAST_BATCHES = 12
 # A doubtful box is a mere guard if all its first probes lie this many standard deviations of the
 # noise above their centre. In a box that suits the function, some probe is about as low.
 _FAR_ABOVE = 10.0
+# The rounds start from the run's calls within so many times their reach. Further ones would get no
+# weight, and their values may be of any size.
+_RECALLED_REACH = 4.0
+# They take the latest so many, which cost a fit as much as eight usual rounds do.
+_MOST_RECALLED = 128
 
 
 def begin_descent(context: Context, handover: Handover, start: Start | None) -> OptimizerPhase:
@@ -59,11 +65,29 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
     )
 
 
+def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPairs]:
+    """Return the calls that the run has made near the `start`, as a round before the first.
+
+    Calls that the user gave are left out, since func may have changed since then.
+    """
+    warp, calls = start.warp, context.calls.having(Role.SAMPLE, Role.SCALE, Role.LOCAL)
+    alike = np.all((calls.points == warp.origin) | warp.moved, axis=1)
+    points, costs = warp.to_u(calls.points)[:, warp.moved], context.scaled(calls)[:, 0]
+    lengths = np.linalg.norm(np.linalg.solve(descent.frame.shape, (points - descent.x).T), axis=0)
+    rows = np.flatnonzero(alike & (lengths <= _RECALLED_REACH) & ~np.isnan(costs))[-_MOST_RECALLED:]
+    if not (len(rows) and context.unit):
+        return []
+    groups = calls.streams * context.problem.crn
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    lone = points[rows], groups[rows], costs[None, rows]
+    return [RoundPairs.from_lone_calls(descent.x, *lone, start.noise.variance)]
+
+
 def _all_far_above(context: Context, batch: NextBatch, calls: Calls) -> bool:
-    """Return whether every probe of a round has failed, or lies far above its centre."""
+    """Return whether each probe of a round found no room, failed, or is far above the centre."""
     level = context.calls.having(Role.SCALE, Role.LOCAL).at(batch.centre).costs
     level, probes = level[~np.isnan(level)], calls.costs[np.any(calls.points != batch.centre, 1)]
-    if len(level) < 2 or not len(probes):
+    if len(level) < 2:
         return False
     return not np.any(probes - np.median(level) <= _FAR_ABOVE * np.std(level, ddof=1))
 
@@ -168,6 +192,9 @@ class Descending(OptimizerPhase):
         design = context.problem.design
         widths = start.delta1 * design.steps(design.size(context.limits.maxfev // 2))[0]
         descent = Descent.start(start.warp.apply(context.problem), widths, start.least)
+        # The filter for many dimensions needs whole blocks of directions, and starts without any.
+        if isinstance(descent.model, PolynomialModel):
+            descent.model.rounds = _recalled(context, start, descent)
         return cls(start.warp, start.noise, descent, start.doubts_box)
 
     def least_pairs(self, context: Context) -> int:

@@ -137,13 +137,15 @@ def _search(
     # One guard among the bounds sends all coordinates to the search. Probes of the box's width in
     # the others would dwarf the searched ones, and the frame is slow to even that out.
     if not (trusts_box and Warp.of_bounds(problem, origin).apply(problem).boxed.all()):
-        return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
+        return (
+            yield from _measured(problem, origin, centre, pairs - centres, centres, rng, trusts_box)
+        )
     start = Start.unsearched(problem, origin)
     if centre.random[0]:
         return start
     # Only a search tells whether the function is rough. The bend that it meets may be a ripple or a
     # narrow dip, so the probes start midway between that and the box.
-    found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng)
+    found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng, trusts_box)
     return replace(found, delta1=np.sqrt(found.delta1 * start.delta1))
 
 
@@ -154,15 +156,16 @@ def _measured(
     pairs: int,
     poles: int,
     rng: np.random.Generator,
+    trusts_box: bool,
 ) -> Asking[Start]:
     """Test for poles with `poles` pairs, and then search along each coordinate or group."""
     account = centre.limits.account
     warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
     inner = warp.apply(problem)
-    limits, design = inner.unguarded_limits, inner.design
+    limits, design = inner.guessing_limits(trusts_box), inner.design
     widths = blind_widths(limits)
     if inner.has_constraints:
-        limits = replace(inner, box=inner.feasible.room(inner.x0)).unguarded_limits
+        limits = replace(inner, box=inner.feasible.room(inner.x0)).step_limits
     centre.limits = replace(limits, account=account)
     if not len(limits.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)

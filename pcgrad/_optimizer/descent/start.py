@@ -64,7 +64,7 @@ class Start:
             return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
         warp = Warp.of_bounds(problem, origin)
         inner = warp.apply(problem)
-        limits = inner.step_limits if trusts_box else inner.unguarded_limits
+        limits = inner.guessing_limits(trusts_box)
         widths = np.where(inner.boxed & trusts_box, box_widths(inner), blind_widths(limits))
         sizes = inner.box.width / inner.step_limits.guesses.min(axis=0)
         doubted = trusts_box and bool(np.any(np.isfinite(sizes) & (sizes >= FAR)))

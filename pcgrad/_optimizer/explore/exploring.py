@@ -193,7 +193,7 @@ def _planned_calls(context: Context) -> int:
     planned = int(share * min(_SHARE * calls, _MOST_CALLS))
     if problem.observed is not None:
         planned = int(_FITTING_SHARE * planned)
-    elif (share == 1 and calls - planned < _LEAST_DESCENT) or problem.unordered.all():
+    elif _LEAST_CALLS <= planned > calls - _LEAST_DESCENT or problem.unordered.all():
         planned = min(calls, _MOST_CALLS)
     return planned * (planned >= max(_LEAST_CALLS, 2 * context.limits.whole_pairs))
 

@@ -139,7 +139,7 @@ class Fitting(OptimizerPhase):
         """Begin at `origin`, with the box's scale if it gives one."""
         warp, dim = Warp.of_bounds(context.problem, origin), len(origin)
         inner = warp.apply(context.problem)
-        scale = np.where(inner.boxed, inner.box.width, inner.unguarded_limits.guesses[0])
+        scale = np.where(inner.boxed, inner.box.width, inner.step_limits.guesses[0])
         step, radius, length = dim**0.25 * np.array([_FIRST_STEP, _FIRST_RADIUS, _FIRST_LENGTH])
         coupling = _MOST_COUPLING if inner.crn else 1.0
         return cls(warp, scale, np.eye(dim), inner.x0, inner.x0, step, radius, length, coupling)

@@ -205,6 +205,8 @@ class PolynomialModel:
         if last is None:
             priors = spread * _FIRST_DECAY ** (basis.group_degree - 2.0)
             remainder, hidden = _FIRST_DECAY**2 * spread, np.full(2, variance)
+            earlier = sum(len(pairs.odd) for pairs in self.rounds[:-1])
+            inflation = np.hstack([np.ones((2, earlier)), inflation])
         else:
             volume = np.linalg.slogdet(last.inverse)[1] - np.linalg.slogdet(inverse)[1]
             growth, old = math.exp(2 * volume / basis.dim), last.variances

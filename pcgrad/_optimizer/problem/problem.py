@@ -227,13 +227,15 @@ class Problem:
             self.x0, self.box, self.x_scale, least, self.max_step, "central", self.crn
         )
 
-    @property
-    def unguarded_limits(self) -> StepLimits:
-        """The `step_limits`, in which bounds that are wide beside x0 suggest no scale.
+    def guessing_limits(self, trusts_box: bool) -> StepLimits:
+        """Return the `step_limits` from which to guess the scales.
 
-        The further bound of each such coordinate becomes a limit on its steps instead.
+        A box with a guard in it suggests none. The further bound of each coordinate that is wide
+        beside x0 then becomes a limit on its steps instead.
         """
         limits, box = self.step_limits, self.box
+        if trusts_box and not np.any(np.isfinite(box.width) & (box.width >= FAR * self.scale)):
+            return limits
         wide = np.isfinite(box.width) & (box.width > np.maximum(np.abs(self.x0), 1))
         up = limits.open_side > 0
         opened = Box(
@@ -254,7 +256,7 @@ class Problem:
         Those must be finite, and no mere guard far from x0. Constraints may leave only a sliver.
         """
         plain = self.x_scale is None and not self.constraints
-        return np.asarray((self.box.width < FAR * np.maximum(np.abs(self.x0), 1)) & plain)
+        return np.asarray((self.box.width < FAR * self.scale) & plain)
 
 
 def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:

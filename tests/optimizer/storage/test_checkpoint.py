@@ -14,9 +14,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer, tune
-from pcgrad._optimizer import checkpoint
+from pcgrad._optimizer import checkpoint, schema
 from pcgrad._optimizer.problem.feasible import FeasibleSet
-from tests.support import q
+from tests.support import Z, q
 
 # Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")
@@ -205,14 +205,33 @@ def tune_a_bowl(path, **options):
 
 @pytest.mark.parametrize("later", [0, 1], ids=["this revision", "a later one"])
 @pytest.mark.parametrize("job", [fit_a_line, tune_a_bowl])
-def test_format_3_opens_and_goes_on(job, later, path, monkeypatch):
-    shutil.copy(RELEASED.with_name("format_3") / f"{job.__name__}.npz", path)
+@pytest.mark.parametrize("folder", ["format_3", "format_4"])
+def test_formats_3_and_4_open_and_go_on(folder, job, later, path, monkeypatch):
+    shutil.copy(RELEASED.with_name(folder) / f"{job.__name__}.npz", path)
     monkeypatch.setattr(checkpoint, "REVISION", checkpoint.REVISION + later)
     saved = PCSPSAOptimizer.load(path).result()
     resumed = job(path, maxfev=400)
     assert (saved.nfev, resumed.nfev) == (150, 400)
     assert_array_equal(resumed.history["fun"][: saved.nit], saved.history["fun"])
     assert_allclose(resumed.x, 1, atol=0.05)
+
+
+@pytest.mark.parametrize("folder", ["format_3", "format_4"])
+def test_a_search_of_the_box_keeps_its_calls_through_an_upgrade(folder, path, monkeypatch):
+    shutil.copy(RELEASED.with_name(folder) / "exploring.npz", path)
+    monkeypatch.setattr(checkpoint, "REVISION", checkpoint.REVISION + 1)
+    calls = checkpoint.read(path)[0].calls
+    assert_array_equal(calls.numbers, np.arange(-2, 18))
+    assert_allclose(calls.costs, np.sum((calls.points - 1) ** 2, axis=1), atol=Z * 0.1)
+    resumed, made = run(path, bounds=(-4, 4), explore=True, maxfev=60)
+    assert made == 42
+    assert_allclose(resumed.x, 1, atol=0.3)
+
+
+@pytest.mark.parametrize("name", schema.LASTING)
+def test_the_schema_has_a_key_for_each_lasting_field(name):
+    cls, keys = schema.RECORDS[name]
+    assert sorted(keys.values()) == sorted(schema.saved_fields(cls))
 
 
 @pytest.mark.parametrize("name", RELEASED_OPTIONS)
