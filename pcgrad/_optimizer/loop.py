@@ -154,9 +154,8 @@ class Run:
         `cause` is the commonest of those failures so far, and `drew` says whether func has used its
         rng. The `extra_calls` were spent beside the batch.
         """
-        run, calls = replace(self, drew=self.drew or drew)._entered(
-            self.batch, values, names, extra_calls
-        )
+        run = replace(self, drew=self.drew or drew)
+        run, calls = run._entered(self.batch, values, names, extra_calls)
         if self.tally.ending is not None:
             run = run._measured()
         elif (origin := run._fresh_start(self, calls)) is not None:
@@ -184,7 +183,7 @@ class Run:
         if self.phase:
             warn(
                 "The saved scale search asks for other points here, as it may on another "
-                "processor. It starts again, and its calls so far count but go unused."
+                "processor. It starts again, and its calls so far count."
             )
         return self.restarted()
 
@@ -245,8 +244,9 @@ class Run:
     def _fresh_start(self, before: Run, calls: Calls) -> Array | None:
         """Return where to begin anew, if the latest `calls` have made the phase's state useless."""
         if before.failures.forbidden.confirmed and self.failures.forbidden.by_chance:
-            # The losses that were dropped so far have misled the run.
-            return self.problem.x0
+            # The losses that were dropped have misled the run, but hardly a search of the box.
+            best = self.tally.best
+            return best.x if best and self.problem.explore else self.problem.x0
         if np.any(calls.costs < -MOST_COST * self.unit):
             # Such costs need a new unit.
             return np.asarray(calls.points[np.nanargmin(calls.costs)])

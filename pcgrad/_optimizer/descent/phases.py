@@ -49,7 +49,8 @@ _MOST_RECALLED = 128
 
 def begin_descent(context: Context, handover: Handover, start: Start | None) -> OptimizerPhase:
     """Begin with the rounds if the width of their probes is known, and else with a search."""
-    problem, limits, origin = context.problem, context.limits, handover.origin
+    problem = replace(context.problem, trusts_box=handover.trusts_box)
+    limits, origin = context.limits, handover.origin
     if handover.widths is not None:
         start = Start.explored(problem, origin, handover.widths)
     pairs, left = search_pairs(context.pairs_left), limits.maxfev - context.nfev
@@ -60,9 +61,7 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
         return Searching(origin, pairs, seed, limits.batch_size, calls, handover.trusts_box).noted(
             problem
         )
-    return Descending.begin(
-        context, start or Start.unsearched(problem, origin, handover.trusts_box)
-    )
+    return Descending.begin(context, start or Start.unsearched(problem, origin))
 
 
 def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPairs]:
@@ -165,7 +164,8 @@ class Searching(OptimizerPhase):
     def _replayed(self, problem: Problem) -> LiveSearch:
         if (live := self.live[0]) is None or live.batches != len(self.told):
             account = Account(self.calls, batch_size=self.batch_size)
-            live = LiveSearch(problem, self.origin, self.pairs, account, self.seed, self.trusts_box)
+            problem = replace(problem, trusts_box=self.trusts_box)
+            live = LiveSearch(problem, self.origin, self.pairs, account, self.seed)
             for values, known in zip(self.told, self.hashes, strict=False):
                 if live.result is None and live.hashes[-1] == known:
                     live.tell(values)

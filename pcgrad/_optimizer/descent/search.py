@@ -70,16 +70,10 @@ class LiveSearch:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        origin: Array,
-        pairs: int,
-        account: Account,
-        seed: int,
-        trusts_box: bool,
+        self, problem: Problem, origin: Array, pairs: int, account: Account, seed: int
     ) -> None:
         rng, self._rng = (np.random.default_rng(own) for own in (seed, [seed, 1]))
-        self._rounds = _search(problem, origin, pairs, account, rng, trusts_box)
+        self._rounds = _search(problem, origin, pairs, account, rng)
         self._problem, self._origin, self._account = problem, origin, account
         self._waiting: deque[tuple[Request, int, Indices]] = deque()
         self.result: Start | None = None
@@ -123,12 +117,7 @@ class LiveSearch:
 
 
 def _search(
-    problem: Problem,
-    origin: Array,
-    pairs: int,
-    account: Account,
-    rng: np.random.Generator,
-    trusts_box: bool,
+    problem: Problem, origin: Array, pairs: int, account: Account, rng: np.random.Generator
 ) -> Asking[Start]:
     """Search around `origin`, with about `pairs` pairs."""
     centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
@@ -136,16 +125,14 @@ def _search(
     yield centre.request(centres)
     # One guard among the bounds sends all coordinates to the search. Probes of the box's width in
     # the others would dwarf the searched ones, and the frame is slow to even that out.
-    if not (trusts_box and Warp.of_bounds(problem, origin).apply(problem).boxed.all()):
-        return (
-            yield from _measured(problem, origin, centre, pairs - centres, centres, rng, trusts_box)
-        )
+    if not Warp.of_bounds(problem, origin).apply(problem).boxed.all():
+        return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
     start = Start.unsearched(problem, origin)
     if centre.random[0]:
         return start
     # Only a search tells whether the function is rough. The bend that it meets may be a ripple or a
     # narrow dip, so the probes start midway between that and the box.
-    found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng, trusts_box)
+    found = yield from _measured(problem, origin, centre, pairs - centres, 0, rng)
     return replace(found, delta1=np.sqrt(found.delta1 * start.delta1))
 
 
@@ -156,13 +143,12 @@ def _measured(
     pairs: int,
     poles: int,
     rng: np.random.Generator,
-    trusts_box: bool,
 ) -> Asking[Start]:
     """Test for poles with `poles` pairs, and then search along each coordinate or group."""
     account = centre.limits.account
     warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
     inner = warp.apply(problem)
-    limits, design = inner.guessing_limits(trusts_box), inner.design
+    limits, design = inner.guessing_limits, inner.design
     widths = blind_widths(limits)
     if inner.has_constraints:
         limits = replace(inner, box=inner.feasible.room(inner.x0)).step_limits

@@ -58,16 +58,15 @@ class Start:
     doubts_box: bool = False
 
     @classmethod
-    def unsearched(cls, problem: Problem, origin: Array, trusts_box: bool = True) -> Start:
+    def unsearched(cls, problem: Problem, origin: Array) -> Start:
         """Return the start with the given `delta1`, or else with the box's scale or a guess."""
         if (delta1 := problem.design.delta1) is not None:
             return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
         warp = Warp.of_bounds(problem, origin)
         inner = warp.apply(problem)
-        limits = inner.guessing_limits(trusts_box)
-        widths = np.where(inner.boxed & trusts_box, box_widths(inner), blind_widths(limits))
+        widths = np.where(inner.boxed, box_widths(inner), blind_widths(inner.guessing_limits))
         sizes = inner.box.width / inner.step_limits.guesses.min(axis=0)
-        doubted = trusts_box and bool(np.any(np.isfinite(sizes) & (sizes >= FAR)))
+        doubted = problem.trusts_box and bool(np.any(np.isfinite(sizes) & (sizes >= FAR)))
         return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise(), doubted)
 
     @classmethod

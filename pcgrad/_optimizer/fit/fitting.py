@@ -125,6 +125,8 @@ class Fitting(OptimizerPhase):
     error: float = math.inf
     gain: float = math.inf
     noise_loss: float = 0.0
+    # The decrease that the slopes alone promise, which shows whether x is a minimum.
+    promise: float = math.inf
     # The least that the misfit can have been in the first round.
     first_misfit: float = -math.inf
     # Pairs spent on rounds that the noise held back.
@@ -215,12 +217,7 @@ class Fitting(OptimizerPhase):
         return replace(self, met_rounds=0), Report()
 
     def hindrance(self, context: Context, improvement: float) -> Hindrance:
-        if self.calls is None:
-            return "budget"
-        local, inner = self._refitted(context, self.x)[1], self.warp.apply(context.problem)
-        if is_unsettled(
-            local.promise(self._feasible(inner), self.radius), self.noise_loss, improvement
-        ):
+        if is_unsettled(self.promise, self.noise_loss, improvement):
             return "budget"
         return "noise" if self.noise_loss > POLISH * improvement else "local"
 
@@ -323,7 +320,7 @@ class Fitting(OptimizerPhase):
             context.limits.tol,
             local.noise_loss(),
         )
-        trial, gain = local.minimise(self._feasible(inner), self.radius)
+        trial, gain = local.minimise(feasible := self._feasible(inner), self.radius)
         moved = float(np.linalg.norm(local.moves_to(trial)))
         settled = self.settled_pairs + pairs * (gain < 2 * noise_loss)
         step = local.balanced_step(trial, pairs + settled, self.coupling)
@@ -345,6 +342,7 @@ class Fitting(OptimizerPhase):
             misfit=misfit,
             error=error,
             gain=gain,
+            promise=local.promise(feasible, self.radius),
             noise_loss=noise_loss,
             settled_pairs=settled,
             met_rounds=(self.met_rounds + 1) * met,

@@ -203,6 +203,8 @@ class Warp:
     logs: Mask
     # The coordinates of x that u has. The others are categories, which stay as at the origin.
     moved: Mask
+    # As in `Problem`, to which the map passes it on.
+    trusts_box: bool = True
 
     @classmethod
     def plain(cls, origin: Array) -> Warp:
@@ -217,7 +219,8 @@ class Warp:
         logs = (lower > 0) & (upper >= DECADES * lower) & np.isfinite(upper) & ~problem.whole
         logs &= is_unlimited(problem) & (problem.x_scale is None and problem.constraints is None)
         logs |= problem.logs is not None and problem.logs
-        return cls(origin, logs / np.where(logs, origin, 1), 0 * origin, logs, ~problem.unordered)
+        below = logs / np.where(logs, origin, 1)
+        return cls(origin, below, 0 * origin, logs, ~problem.unordered, problem.trusts_box)
 
     def spread(self, u: Array, others: Array | float) -> Array:
         """Return `u` at the width of x, with `others` for the categories."""
@@ -246,6 +249,8 @@ class Warp:
 
     def apply(self, problem: Problem) -> Problem:
         """Return the problem in the coordinates u, starting from the origin."""
+        if problem.trusts_box and not self.trusts_box:
+            problem = replace(problem, trusts_box=False)
         if self.origin is problem.x0 and not np.any(self.below + self.above + ~self.moved):
             return problem
         bent, slopes = self.below + self.above > 0, self.derivative(self.origin)

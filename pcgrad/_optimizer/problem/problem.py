@@ -64,6 +64,8 @@ class Problem:
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
+    # False for a descent whose probes have shown that the bounds say nothing of the scale.
+    trusts_box: bool = field(default=True, metadata={"saved": False})
 
     @classmethod
     def from_options(
@@ -223,26 +225,16 @@ class Problem:
     def step_limits(self) -> StepLimits:
         """The start, with the limits on the steps around it. A bound may shorten any step."""
         least = np.minimum(self.min_step, self.box.width / 4)
-        return StepLimits(
+        limits = StepLimits(
             self.x0, self.box, self.x_scale, least, self.max_step, "central", self.crn
         )
+        return limits if self.trusts_box else _without_far_bounds(limits)
 
-    def guessing_limits(self, trusts_box: bool) -> StepLimits:
-        """Return the `step_limits` from which to guess the scales.
-
-        A box with a guard in it suggests none. The further bound of each coordinate that is wide
-        beside x0 then becomes a limit on its steps instead.
-        """
-        limits, box = self.step_limits, self.box
-        if trusts_box and not np.any(np.isfinite(box.width) & (box.width >= FAR * self.scale)):
-            return limits
-        wide = np.isfinite(box.width) & (box.width > np.maximum(np.abs(self.x0), 1))
-        up = limits.open_side > 0
-        opened = Box(
-            np.where(wide & ~up, -np.inf, box.lower), np.where(wide & up, np.inf, box.upper)
-        )
-        most = np.minimum(replace(limits, box=opened).most, limits.room(limits.open_side))
-        return replace(limits, box=opened, max_step=np.where(wide, most, limits.max_step))
+    @property
+    def guessing_limits(self) -> StepLimits:
+        """The `step_limits` from which to guess the scales. A box with a guard suggests none."""
+        has_guard = np.any(np.isfinite(self.box.width) & (self.box.width >= FAR * self.scale))
+        return _without_far_bounds(self.step_limits) if has_guard else self.step_limits
 
     @cached_property
     def scale(self) -> Array:
@@ -255,8 +247,17 @@ class Problem:
 
         Those must be finite, and no mere guard far from x0. Constraints may leave only a sliver.
         """
-        plain = self.x_scale is None and not self.constraints
+        plain = self.trusts_box and self.x_scale is None and not self.constraints
         return np.asarray((self.box.width < FAR * self.scale) & plain)
+
+
+def _without_far_bounds(limits: StepLimits) -> StepLimits:
+    """Turn the further bound of each coordinate that is wide beside x into a limit on its steps."""
+    box, up = limits.box, limits.open_side > 0
+    wide = np.isfinite(box.width) & (box.width > np.maximum(np.abs(limits.x), 1))
+    opened = Box(np.where(wide & ~up, -np.inf, box.lower), np.where(wide & up, np.inf, box.upper))
+    most = np.minimum(replace(limits, box=opened).most, limits.room(limits.open_side))
+    return replace(limits, box=opened, max_step=np.where(wide, most, limits.max_step))
 
 
 def _read_integrality(given: ArrayLike | None, dim: int) -> Mask | None:
