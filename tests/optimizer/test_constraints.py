@@ -222,13 +222,25 @@ def test_ask_and_tell_needs_its_functions_again_after_a_load(tmp_path):
         assert_array_equal(twin.ask(), optimizer.ask())
 
 
+def assert_scores_below(scores, size):
+    """Their root mean square is not above `size` beyond chance."""
+    assert np.sqrt(np.mean(scores**2)) < size * (1 + Z / np.sqrt(2 * scores.size))
+
+
+def test_error_bars_cover_the_minimum_in_many_dimensions():
+    results = [run(bowl_at(1, 0.5), np.zeros(30), maxfev=3000, random_state=s) for s in range(4)]
+    # These are 2.4 times as wide as a round bowl needs, for the flatter axes of others.
+    assert_scores_below(np.array([(r.x - 1) / r.x_stderr for r in results]), 1 / 2.4)
+
+
 def test_error_bars_cover_the_minimum_and_the_gradient():
     results = [run(bowl_at([1, 2], 0.5), [0.0, 0.0], random_state=seed) for seed in range(20)]
     x, x_stderr, jac, jac_stderr = (
         np.array([r[name] for r in results]) for name in ("x", "x_stderr", "jac", "jac_stderr")
     )
     least = 0.95 - Z * np.sqrt(0.95 * 0.05 / x.size)
-    assert np.mean(np.abs(x - [1, 2]) < 1.96 * x_stderr) > least
+    # The bands are 1.7 times as wide as a parabola needs, for what a polynomial misses elsewhere.
+    assert_scores_below((x - [1, 2]) / x_stderr, 1 / 1.7)
     assert np.mean(np.abs(jac - 2 * (x - [1, 2])) < 1.96 * jac_stderr) > least
     assert np.median(1.96 * x_stderr) < 8 * np.sqrt(np.mean((x - [1, 2]) ** 2))
 

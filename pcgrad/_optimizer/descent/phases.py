@@ -74,7 +74,8 @@ def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPai
     points, costs = warp.to_u(calls.points)[:, warp.moved], context.scaled(calls)[:, 0]
     lengths = np.linalg.norm(np.linalg.solve(descent.frame.shape, (points - descent.x).T), axis=0)
     rows = np.flatnonzero(alike & (lengths <= _RECALLED_REACH) & ~np.isnan(costs))[-_MOST_RECALLED:]
-    if not (len(rows) and context.unit):
+    # Calls at the origin alone have told all they can, by their noise.
+    if not (lengths[rows].any() and context.unit):
         return []
     groups = calls.streams * context.problem.crn
     rows = rows[np.argsort(groups[rows], kind="stable")]

@@ -233,7 +233,7 @@ class Problem:
     @property
     def guessing_limits(self) -> StepLimits:
         """The `step_limits` from which to guess the scales. A box with a guard suggests none."""
-        has_guard = np.any(np.isfinite(self.box.width) & (self.box.width >= FAR * self.scale))
+        has_guard = np.any(np.isfinite(self.box.width) & self._is_far)
         return _without_far_bounds(self.step_limits) if has_guard else self.step_limits
 
     @cached_property
@@ -248,7 +248,12 @@ class Problem:
         Those must be finite, and no mere guard far from x0. Constraints may leave only a sliver.
         """
         plain = self.trusts_box and self.x_scale is None and not self.constraints
-        return np.asarray((self.box.width < FAR * self.scale) & plain)
+        return ~self._is_far & plain
+
+    @property
+    def _is_far(self) -> Mask:
+        # The more coordinates there are, the nearer to zero one of them starts by chance.
+        return self.box.width >= FAR * self.dim * self.scale
 
 
 def _without_far_bounds(limits: StepLimits) -> StepLimits:
