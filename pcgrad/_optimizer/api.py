@@ -152,11 +152,11 @@ def PCSPSA(
         first three are successes.
 
         With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
-        regression of the calls, unless fresh calls at x refute it.
-        `outputs` has every output's mean at x, `outputs_jac` their
-        Jacobian, and `output_names` their names or None. `observed` and `observed_stderr` have the
-        data in that order. `x_covariance` is the covariance of x that comes from the data, by
-        `sigma` or else by the residuals; `x_stderr` is the error that the noise of `fun` leaves.
+        regression of the calls, unless fresh calls at x refute it. `outputs` has every output's
+        mean at x, `outputs_jac` their Jacobian, and `output_names` their names or None. `observed`
+        and `observed_stderr` have the data in that order. `x_covariance` is the covariance of x
+        that comes from the data, by `sigma` or else by the residuals; `x_stderr` is the error that
+        the noise of `fun` leaves.
 
     Raises
     ------

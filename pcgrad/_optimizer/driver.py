@@ -75,7 +75,10 @@ class Driver:
                 run = _resumed(path, problem, limits, entropy if seeded else None)
             else:
                 reader = partial(read_previous, problem, previous, own, encode)
-                earlier = reader() if book is None else as_first_read(reader, book, name, entropy)
+                if book is None or previous is None:
+                    earlier = reader()
+                else:
+                    earlier = as_first_read(reader, book, name, entropy)
                 run = Run.begin(problem, limits, entropy, start=start, previous=earlier)
                 # A path that cannot be written must fail before any call is spent.
                 _save(run, path)
