@@ -15,11 +15,12 @@ from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
 from pcgrad._evaluation.function import UserFunction
-from pcgrad._optimizer.coordinates import with_feasible_start
+from pcgrad._optimizer.budget import Limits
+from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.driver import Driver
-from pcgrad._optimizer.feasible import as_list
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.start import fitted_start
+from pcgrad._optimizer.problem.coordinates import with_feasible_start
+from pcgrad._optimizer.problem.feasible import as_list
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import RandomStateLike
 from pcgrad._validation import as_point
 from pcgrad._warnings import warn
@@ -122,7 +123,8 @@ def PCSPSA(
     n_jobs : int, optional
         The number of joblib workers.
     batch_size : int, optional
-        The calls that can run at once. Batches then come in multiples of it, the last aside.
+        The calls that can run at once. Batches then come in multiples of it, the last aside, if
+        the budget holds four or more.
     on_error : {"raise", "skip"}, default="raise"
         Whether an exception in `fun` ends the run or counts as a failed call, as NaN does.
     random_state : int or numpy.random.Generator, optional
@@ -150,10 +152,11 @@ def PCSPSA(
         first three are successes.
 
         With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
-        regression of the calls. `outputs` has every output's mean at x, `outputs_jac` their
-        Jacobian, and `output_names` their names or None. `observed` and `observed_stderr` have the
-        data in that order. `x_covariance` is the covariance of x that comes from the data, by
-        `sigma` or else by the residuals; `x_stderr` is the error that the noise of `fun` leaves.
+        regression of the calls, unless fresh calls at x refute it. `outputs` has every output's
+        mean at x, `outputs_jac` their Jacobian, and `output_names` their names or None. `observed`
+        and `observed_stderr` have the data in that order. `x_covariance` is the covariance of x
+        that comes from the data, by `sigma` or else by the residuals; `x_stderr` is the error that
+        the noise of `fun` leaves.
 
     Raises
     ------
@@ -188,11 +191,26 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    more = constraints, integrality, output_bounds, explore, observed, sigma
-    problem = Problem.from_options(x0, bounds, estimator, x_scale, min_step, max_step, crn, *more)
+    problem = Problem.from_options(
+        x0,
+        bounds=bounds,
+        estimator=estimator,
+        x_scale=x_scale,
+        min_step=min_step,
+        max_step=max_step,
+        crn=crn,
+        constraints=constraints,
+        integrality=integrality,
+        output_bounds=output_bounds,
+        explore=explore,
+        observed=observed,
+        sigma=sigma,
+    )
     problem = with_feasible_start(problem)
     function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
-    limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
+    limits = Limits.from_options(
+        maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
+    )
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, callback)
     return driver.solve(problem, limits, fitted_start(estimator, problem), previous)
 

@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from pcgrad._evaluation.threads import own_work
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
-from pcgrad._optimizer.coordinates import Coordinates, with_feasible_start
-from pcgrad._optimizer.feasible import Constraints
+from pcgrad._optimizer.budget import Limits
+from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.previous import with_previous
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.start import fitted_start
+from pcgrad._optimizer.previous import read_previous
+from pcgrad._optimizer.problem.coordinates import Coordinates, with_feasible_start
+from pcgrad._optimizer.problem.feasible import Constraints
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
 from pcgrad._warnings import warn
@@ -54,6 +56,7 @@ class PCSPSAOptimizer:
     array([3., 3.])
     """
 
+    @own_work()
     def __init__(
         self,
         x0: ArrayLike,
@@ -77,14 +80,30 @@ class PCSPSAOptimizer:
         batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
-        more = constraints, integrality, output_bounds, explore, observed, sigma
         problem = Problem.from_options(
-            x0, bounds, estimator, x_scale, min_step, max_step, crn, *more
+            x0,
+            bounds=bounds,
+            estimator=estimator,
+            x_scale=x_scale,
+            min_step=min_step,
+            max_step=max_step,
+            crn=crn,
+            constraints=constraints,
+            integrality=integrality,
+            output_bounds=output_bounds,
+            explore=explore,
+            observed=observed,
+            sigma=sigma,
         )
-        problem = with_previous(with_feasible_start(problem), previous)
-        limits = Limits.from_options(maxfev, maxiter, tol, batch_size, problem.dim)
+        problem = with_feasible_start(problem)
+        earlier = read_previous(problem, previous)
+        limits = Limits.from_options(
+            maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
+        )
         start = fitted_start(estimator, problem)
-        self._run = Run.begin(problem, limits, root_entropy(random_state), start)
+        self._run = Run.begin(
+            problem, limits, root_entropy(random_state), start=start, previous=earlier
+        )
         # Whether a batch is out, and whether its points are unknown, being an earlier algorithm's.
         self._asked = self._stale = False
         self._loaded = False
@@ -94,6 +113,7 @@ class PCSPSAOptimizer:
         """Whether the run is over, so that there is nothing more to ask."""
         return (self._run if self._run.coordinates.problem.lacks_functions else self._ready()).done
 
+    @own_work()
     def ask(self) -> Array:
         """Return the next points to evaluate. Until `tell`, every call returns the same ones.
 
@@ -109,6 +129,7 @@ class PCSPSAOptimizer:
         self._asked, self._stale = True, False
         return points
 
+    @own_work()
     def streams(self) -> Indices:
         """Return which points of the last `ask` should share their random numbers, under `crn`.
 
@@ -122,6 +143,7 @@ class PCSPSAOptimizer:
             raise RuntimeError("No points are waiting for values: call ask() before streams().")
         return self._run.streams()
 
+    @own_work()
     def tell(self, values: ArrayLike) -> None:
         """Report the values at the points of the last `ask`. A refused call changes nothing.
 
@@ -159,6 +181,7 @@ class PCSPSAOptimizer:
             return
         self._run, self._asked = run.tell(told, names=outputs.names), False
 
+    @own_work()
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
         return self._run.result()
@@ -185,6 +208,7 @@ class PCSPSAOptimizer:
         optimizer._run, optimizer._loaded = run, True
         return optimizer
 
+    @own_work()
     def _ready(self) -> Run:
         """Return the run, ready for its next batch."""
         if self._run.coordinates.problem.lacks_functions:
@@ -200,7 +224,7 @@ class PCSPSAOptimizer:
 
     def _stale_count(self, told: Array) -> int:
         """Return the rows of `told`, if an earlier algorithm can have asked for as many."""
-        count, left = len(np.atleast_1d(told)), self._run.context.calls_left
+        count, left = len(np.atleast_1d(told)), self._run.calls_left
         if count % 2 or not 0 < count <= left:
             raise ValueError(
                 f"values must have a row for each point that was asked for: an even number, up to "

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,18 @@ from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
 from pcgrad._evaluation.faults import attach_partial_result
 from pcgrad._evaluation.function import ANY_ERROR, UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
+from pcgrad._evaluation.threads import own_work, users_work
 from pcgrad._files import locked
+from pcgrad._optimizer.budget import Limits
+from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
-from pcgrad._optimizer.coordinates import Coordinates
+from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.phases import Search
-from pcgrad._optimizer.previous import with_previous
-from pcgrad._optimizer.problem import Limits, Problem
-from pcgrad._optimizer.result import STOPPED
-from pcgrad._optimizer.start import Start
-from pcgrad._optimizer.tally import Ending
+from pcgrad._optimizer.previous import as_first_read, mark, read_previous
+from pcgrad._optimizer.problem.coordinates import Coordinates
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.report import Ending
+from pcgrad._optimizer.verdict import STOPPED
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
 from pcgrad._validation import DOMAIN_ERRORS, as_path, check_flag, root_entropy
 
@@ -45,6 +48,7 @@ class Driver:
     # Turns a result into the one that the user sees.
     present: Callable[[OptimizeResult], OptimizeResult] = OptimizeResult
 
+    @own_work()
     def solve(
         self,
         problem: Problem,
@@ -63,22 +67,28 @@ class Driver:
         elif book.path == path:
             raise ValueError("journal and checkpoint must be two different files.")
         else:
-            own = book.path, (identity := function.identity).name(job)
+            own = book.path, (name := (identity := function.identity).name(job))
             entropy = book.entropy(identity, job, self.random_state)
         with nullcontext() if path is None else locked(path):
             if path is not None and path.exists():
                 seeded = isinstance(self.random_state, Integral)
                 run = _resumed(path, problem, limits, entropy if seeded else None)
             else:
-                run = Run.begin(
-                    with_previous(problem, previous, own, encode), limits, entropy, start
-                )
+                reader = partial(read_previous, problem, previous, own, encode)
+                if book is None or previous is None:
+                    earlier = reader()
+                else:
+                    earlier = as_first_read(reader, book, name, entropy)
+                run = Run.begin(problem, limits, entropy, start=start, previous=earlier)
                 # A path that cannot be written must fail before any call is spent.
                 _save(run, path)
             function.outputs = problem.expected_outputs(run.tally.width, run.tally.names)
             ledger = None
             if book is not None:
-                ledger = Ledger(book, identity, job, run.tally.entropy, function.skips_errors)
+                given = None if previous is None else mark(run.calls.having(Role.GIVEN))
+                ledger = Ledger(
+                    book, identity, job, run.tally.entropy, function.skips_errors, previous=given
+                )
             bar = Progress(
                 shown, limits.maxfev, "tune" if problem.space else "PCSPSA", run.tally.nfev
             )
@@ -96,16 +106,19 @@ class Driver:
             while not run.done:
                 iterations = len(run.tally.history)
                 batch, extra_calls = _evaluate(run, evaluate)
-                names = self.function.outputs.names
-                run = run.tell(batch.values, evaluate.cause, extra_calls, batch.drew, names)
+                run = run.tell(
+                    batch.values,
+                    names=self.function.outputs.names,
+                    cause=evaluate.cause,
+                    drew=batch.drew,
+                    extra_calls=extra_calls,
+                )
                 if run.tally.ending == Ending.FAILING:
                     # Not saved, so that the run can go on once func is mended.
                     raise RuntimeError(self.present(run.result()).message) from evaluate.last_error
                 _save(run, path)
                 if best := run.tally.best:
-                    bar.show(
-                        f"fun={best.fun * run.context.problem.sign:.6g} ± {best.fun_stderr:.2g}"
-                    )
+                    bar.show(f"fun={best.fun * run.problem.sign:.6g} ± {best.fun_stderr:.2g}")
                 if (
                     self.callback
                     and len(run.tally.history) > iterations
@@ -143,7 +156,7 @@ def _resumed(path: Path, problem: Problem, limits: Limits, entropy: int | None) 
             f"{', '.join(unlike)}. It is left as it is: repeat the call that wrote it, delete it "
             "or choose another path."
         )
-    problem = replace(problem, x0=saved.x0, previous=saved.previous)
+    problem = replace(problem, x0=saved.x0)
     return replace(run, coordinates=Coordinates(problem)).resumed().with_limits(limits)
 
 
@@ -154,7 +167,7 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, int]:
     exception marks such an edge only if it comes again while the centre still works.
     """
     points, centre = run.ask(), run.coordinates.points(run.batch.centre)
-    searching, function = isinstance(run.phase, Search), evaluate.function
+    searching, function = run.batch.role is Role.SCALE, evaluate.function
     # A vectorized function fails as a whole, which hides the probe that is at fault.
     probing = np.any(points != centre, axis=1) & (not function.vectorized)
     streams = run.streams() if function.crn else None
@@ -189,11 +202,13 @@ def _stops(callback: Callable[..., Any], run: Run) -> bool:
         names = set(inspect.signature(callback).parameters)
     except (TypeError, ValueError):
         names = set()
+    result = run.result()
     try:
-        if names == {"intermediate_result"}:
-            callback(intermediate_result=run.result())
-        else:
-            callback(run.result().x)
+        with users_work():
+            if names == {"intermediate_result"}:
+                callback(intermediate_result=result)
+            else:
+                callback(result.x)
     except StopIteration:
         return True
     return False

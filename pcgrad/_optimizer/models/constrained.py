@@ -5,7 +5,6 @@ Moves are in the frame, ``x = centre + shape @ z``. The solver is scipy's SLSQP.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -14,12 +13,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pcgrad._box import Box
-from pcgrad._optimizer.feasible import FeasibleSet
 from pcgrad._optimizer.models.interface import Iterate, Proposal
 from pcgrad._optimizer.models.outputs import MARGIN, PENALTY, Level, LimitedOutput
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.surface import Face, Surface, coordinate_errors, multipliers
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.feasible import FeasibleSet
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Mask
 
 # Probes move a whole number by at least this many strides, as a root mean square.
@@ -84,9 +83,11 @@ class ConstrainedModel(PolynomialModel):
             return np.asarray(objective.change(z) + prices * spans @ missed)
 
         level_errors = np.array([level(best[None])[1][0] for level in levels])
-        reached, regret = centre + iterate.shape @ best, face.regret()
+        reached, noise_loss = centre + iterate.shape @ best, face.noise_loss()
         merits = merit(np.array([iterate.reference, problem.x0, reached]))
-        supported = iterate.supported(reached, merits[:2].max() - merits[2], regret, problem.crn)
+        supported = iterate.supported(
+            reached, merits[:2].max() - merits[2], noise_loss, problem.crn
+        )
         target = exact_target(local, local.nearest(local.inverse @ (supported - centre)))
         gain = float(np.subtract(*merit(np.array([centre, target]))))
         surface = objective.plus([level.surface for level in levels], weights)
@@ -99,7 +100,7 @@ class ConstrainedModel(PolynomialModel):
         return replace(
             self._within_outputs(proposal, problem, iterate, objective, local, levels),
             gain=gain,
-            regret=regret + float(np.abs(weights) @ level_errors),
+            noise_loss=noise_loss + float(np.abs(weights) @ level_errors),
             minimum=target if problem.whole.any() else proposal.minimum,
             minimum_stderr=np.hypot(proposal.minimum_stderr, np.hypot(1, MARGIN) * moved),
         )
@@ -120,9 +121,9 @@ class ConstrainedModel(PolynomialModel):
         for output, level, counts in zip(self.outputs, levels, near, strict=True):
             variance = output.pair_variance(problem.crn)
             if counts and not output.noise.absent:
-                headroom = level.surface.headroom(variance + level.surface.hidden.max())
+                max_growth = level.surface.max_growth(variance + level.surface.hidden.max())
                 proposal = replace(
-                    proposal, headroom=min(proposal.headroom, headroom, output.headroom)
+                    proposal, max_growth=min(proposal.max_growth, max_growth, output.max_growth)
                 )
             if output.multiplier:
                 below_noise.append(
@@ -354,12 +355,15 @@ class Subproblem:
                         [(radius - v[:dim] @ v[:dim] / radius) / 2],
                         self._room[near] + rows @ v[:dim],
                         limited(v[None, :dim])[:, 0] + elastic @ v[dim:],
+                        # As bounds, these would make SLSQP warn of its own rounding errors.
+                        v[dim:],
                     ]
                 ),
                 "jac": lambda v: np.vstack(
                     [
                         padded(np.vstack([-v[:dim] / radius, rows])),
                         np.hstack([self._slopes(limited(v[:dim] + self._stencil)), elastic]),
+                        np.eye(dim + count)[dim:],
                     ]
                 ),
             }
@@ -372,9 +376,7 @@ class Subproblem:
             held = {"fun": lambda v: whole @ (v[:dim] - start), "jac": lambda v: padded(whole)}
             constraints.append({"type": "eq", **held})
         missed = np.maximum(self.shortfalls(start[None])[..., 0].max(axis=0), 0)
-        with warnings.catch_warnings():
-            # SLSQP may step a rounding error outside its bounds, and says so.
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             found = minimize(
                 lambda v: cost(v[None, :dim])[0] + _ELASTIC * v[dim:].sum(),
                 np.append(start, missed),
@@ -382,7 +384,6 @@ class Subproblem:
                     self._slopes(cost(v[:dim] + self._stencil)), [_ELASTIC] * count
                 ),
                 method="SLSQP",
-                bounds=[(None, None)] * dim + [(0, None)] * count,
                 constraints=constraints,
                 options={"ftol": _PRECISION * min(radius, 1), "maxiter": _ITERATIONS},
             )

@@ -20,10 +20,10 @@ from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
 from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
-from pcgrad._optimizer.coordinates import Warp, is_unlimited
-from pcgrad._optimizer.layout import AMPLE_PAIRS
-from pcgrad._optimizer.problem import Problem
-from pcgrad._optimizer.start import Start, blind_widths
+from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
+from pcgrad._optimizer.descent.start import Start, blind_widths
+from pcgrad._optimizer.problem.coordinates import Warp, is_unlimited
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
 # The search may take this share of a run's pairs. A run of fewer than the second number has none.
@@ -123,7 +123,9 @@ def _search(
     centre = Centre(replace(Warp.plain(origin).apply(problem).step_limits, account=account))
     centres = int(np.clip(_CENTRE_SHARE * pairs, *_CENTRE_PAIRS))
     yield centre.request(centres)
-    if not Warp.of_bounds(problem, origin).apply(problem).is_boxed:
+    # One guard among the bounds sends all coordinates to the search. Probes of the box's width in
+    # the others would dwarf the searched ones, and the frame is slow to even that out.
+    if not Warp.of_bounds(problem, origin).apply(problem).boxed.all():
         return (yield from _measured(problem, origin, centre, pairs - centres, centres, rng))
     start = Start.unsearched(problem, origin)
     if centre.random[0]:
@@ -146,13 +148,13 @@ def _measured(
     account = centre.limits.account
     warp = yield from find_poles(problem, origin, centre, poles and max(poles, _LEAST_POLE_PAIRS))
     inner = warp.apply(problem)
-    widths = blind_widths(inner.step_limits)
+    limits, design = inner.guessing_limits, inner.design
+    widths = blind_widths(limits)
     if inner.has_constraints:
-        inner = replace(inner, box=inner.feasible.room(inner.x0))
-    centre.limits = replace(inner.step_limits, account=account)
-    if not len(inner.step_limits.free):
+        limits = replace(inner, box=inner.feasible.room(inner.x0)).step_limits
+    centre.limits = replace(limits, account=account)
+    if not len(limits.free):
         return Start.measured(warp, widths, [], RunningNoise(), limited=False)
-    limits, design = inner.step_limits, inner.design
     lines = _lines(centre, limits, limits.free, pairs // USUAL_PAIRS, design, rng)
     share = max(pairs // len(lines), LEAST_SEARCH)
     yield from _searched(lines, share, design, warp)

@@ -15,10 +15,11 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.analysis import Analysis
 from pcgrad._calibration.limits import StepLimits
+from pcgrad._calibration.line import FAR
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import guessed_scales, pooled_logs
-from pcgrad._optimizer.coordinates import Coordinates, Warp
-from pcgrad._optimizer.problem import Problem
+from pcgrad._optimizer.problem.coordinates import Coordinates, Warp
+from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
 
@@ -53,6 +54,8 @@ class Start:
     delta1: Array
     least: Array
     noise: RunningNoise
+    # Whether untested widths come from bounds that are far beyond a plausible scale.
+    doubts_box: bool = False
 
     @classmethod
     def unsearched(cls, problem: Problem, origin: Array) -> Start:
@@ -61,8 +64,10 @@ class Start:
             return cls(Warp.plain(origin), delta1, 0 * delta1, RunningNoise())
         warp = Warp.of_bounds(problem, origin)
         inner = warp.apply(problem)
-        widths = box_widths(inner) if inner.is_boxed else blind_widths(inner.step_limits)
-        return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise())
+        widths = np.where(inner.boxed, box_widths(inner), blind_widths(inner.guessing_limits))
+        sizes = inner.box.width / inner.step_limits.guesses.min(axis=0)
+        doubted = problem.trusts_box and bool(np.any(np.isfinite(sizes) & (sizes >= FAR)))
+        return cls(warp, _DELTA1_OVER_WIDTH * widths, 0 * widths, RunningNoise(), doubted)
 
     @classmethod
     def explored(cls, problem: Problem, origin: Array, widths: Array) -> Start:
