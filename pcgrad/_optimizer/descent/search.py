@@ -15,6 +15,7 @@ from pcgrad._calibration.calibrator import LEAST_SEARCH, Calibrator
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import Line
+from pcgrad._calibration.reach import shows_unit
 from pcgrad._calibration.requests import Account, Asking, Request, Rounds, reordered, settle
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._calibration.scales import USUAL_PAIRS, group_by_size, line_along
@@ -158,11 +159,14 @@ def _measured(
     lines = _lines(centre, limits, limits.free, pairs // USUAL_PAIRS, design, rng)
     share = max(pairs // len(lines), LEAST_SEARCH)
     yield from _searched(lines, share, design, warp)
-    others: list[Line] = []
+    # An input that is all but zero gets a second line, on the wider scale and away from that edge.
+    wide = replace(limits, x_scale=limits.guesses.max(axis=0))
+    held = [own.subspace.index for own in lines if _is_held_low(own)]
+    others = [line_along(centre, wide, own, np.sign(limits.x[own]), design, rng) for own in held]
     if blind := [own for own in lines if _is_cramped(own) and not _shows_change(own)]:
-        wide = replace(limits, x_scale=limits.guesses.max(axis=0))
         index = np.concatenate([own.subspace.index for own in blind])
-        others = _lines(centre, wide, np.sort(index), len(blind), design, rng)
+        others += _lines(centre, wide, np.sort(index), len(blind), design, rng)
+    if others:
         yield from _searched(others, share, design, warp)
     for line in lines:
         # Where every step failed, the domain ends nearer than any of them.
@@ -184,6 +188,12 @@ def _searched(lines: list[Line], share: int, design: PilotDesign, warp: Warp) ->
 
 def _is_cramped(line: Line) -> bool:
     return _NEAR_ZERO * line.subspace.room < max(line.guesses)
+
+
+def _is_held_low(line: Line) -> bool:
+    """Return whether a line keeps its sign within a small size that is not seen to be its unit."""
+    is_low = _NEAR_ZERO * line.subspace.to_zero < max(line.guesses) and not _is_cramped(line)
+    return is_low and not (line.widest[0] and shows_unit(Analysis([line]), 0))
 
 
 def _shows_change(line: Line) -> bool:
