@@ -226,7 +226,7 @@ class Run:
             # The other outputs of such a call mean nothing either.
             values = np.where(costs[:, None] == forbidden.suspect, np.nan, values)
             costs = np.where(costs == forbidden.suspect, np.nan, costs)
-        missing = np.isnan(np.column_stack([costs, values[:, 1 : self.problem.outputs]]))
+        missing = self.problem.missing(values, costs, tally.names)
         failed, lost = int(missing.any(axis=1).sum()), int(missing.all(axis=1).sum())
         calls = Calls.singles(tally.nfev, batch.points, values, costs, batch.role)
         calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))

@@ -12,7 +12,7 @@ import numpy as np
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Calls, Role
-from pcgrad._optimizer.problem.observed import Misfit
+from pcgrad._optimizer.problem.losses import Misfit
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Hindrance, MeanRecorder, Report
 from pcgrad._typing import Array, Indices

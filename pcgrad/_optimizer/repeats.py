@@ -45,10 +45,14 @@ class Repeats:
         counts = np.unique(known.costs[[*firsts.values()]], return_counts=True)[1]
         ties = np.sum(counts * (counts - 1)) / max(len(firsts) * (len(firsts) - 1), 1)
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
-        return replace(self, agreeing=agreeing, exact=exact, lowest=self._lowest(problem, new))
+        lowest = self._lowest(problem, known, new)
+        return replace(self, agreeing=agreeing, exact=exact, lowest=lowest)
 
-    def _lowest(self, problem: Problem, new: Calls) -> Calls | None:
+    def _lowest(self, problem: Problem, known: Calls, new: Calls) -> Calls | None:
         lower = new.costs < (self.lowest.costs[0] if self.lowest else np.inf)
+        if problem.observed is not None:
+            # A call that lacks an output has only a part of its misfit.
+            lower &= ~np.any(np.isnan(new.values) & ~np.isnan(known.values).all(axis=0), axis=1)
         if problem.outputs > 1:
             lower &= np.all(problem.output_limits.excess(new.values[:, 1:]) == 0, axis=1)
         # Every call meets the bounds, the linear constraints and the whole numbers.

@@ -85,6 +85,8 @@ class Surroundings:
     # In a fit to data: the outputs' slopes, and a root of the point's covariance.
     outputs_jac: Array | None = None
     covariance_root: Array | None = None
+    # Whether more calls might determine the coordinates whose errors are inf.
+    lacks_calls: bool = True
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,12 @@ from pcgrad._optimizer.descent.frame import BowlEvidence, Frame
 from pcgrad._optimizer.descent.phases import Descending, Searching
 from pcgrad._optimizer.explore.exploring import Exploring
 from pcgrad._optimizer.failures import Failures, Forbidden
+from pcgrad._optimizer.fit.axes import Axes
 from pcgrad._optimizer.fit.fitting import Fitting
-from pcgrad._optimizer.fit.misfit import PooledPairs
+from pcgrad._optimizer.fit.moves import Tangent, Trials
+from pcgrad._optimizer.fit.outlook import Outlook
+from pcgrad._optimizer.fit.pool import Pool
+from pcgrad._optimizer.fit.regression import PooledPairs
 from pcgrad._optimizer.lifting import Lifting
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter, RunningPilot, Slope
@@ -62,7 +66,7 @@ LASTING: dict[str, tuple[type, str]] = {
     "Record": (Record, "x fun fun_stderr step noise outputs outputs_stderr nfev x_stderr"),
     "Surroundings": (
         Surroundings,
-        "gradient gradient_stderr minimum minimum_stderr outputs_jac covariance_root",
+        "gradient gradient_stderr minimum minimum_stderr outputs_jac covariance_root lacks_calls",
     ),
     "Calls": (Calls, "numbers points values costs streams mates roles"),
 }
@@ -77,6 +81,11 @@ WORKING: dict[str, type] = {
     "descending": Descending,
     "exploring": Exploring,
     "fitting": Fitting,
+    "axes": Axes,
+    "pool": Pool,
+    "outlook": Outlook,
+    "tangent": Tangent,
+    "trials": Trials,
     "pooled pairs": PooledPairs,
     "warp": Warp,
     "noise": RunningNoise,

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcgrad._optimizer.calls import Calls
 from pcgrad._optimizer.descent.comparison import SIGNIFICANT
-from pcgrad._optimizer.problem.observed import Misfit
+from pcgrad._optimizer.problem.losses import Misfit
 from pcgrad._optimizer.report import ENOUGH_CALLS, Record
 from pcgrad._typing import Array
 

@@ -425,6 +425,8 @@ def _shortest(rows: Array, needs: Array) -> Array | None:
         return None
     rows = rows.T[:, lengths > 0] / lengths[lengths > 0]
     needs = needs[lengths > 0] / lengths[lengths > 0]
+    if not np.isfinite(rows).all() or np.isnan(needs).any() or np.isposinf(needs).any():
+        return None
     if not (size := needs.max(initial=0)):
         return np.zeros(len(rows))
     # Constraints that are far from binding would only cost precision.

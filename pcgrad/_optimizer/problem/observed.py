@@ -4,50 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pcgrad._evaluation.outputs import without_missing
-from pcgrad._typing import Array, Indices, Mask
+from pcgrad._optimizer.problem.losses import Misfit
+from pcgrad._typing import Array, Indices
 from pcgrad._validation import as_real_array
-
-
-@dataclass(frozen=True)
-class Misfit:
-    """The `data` of the outputs that are `used`, and a `root` of their covariance.
-
-    That is a vector of standard errors, or a lower triangle.
-    """
-
-    used: Mask
-    data: Array
-    root: Array
-
-    def weigh(self, table: Array) -> Array:
-        """Return `table` in standard errors of the data. Its last axis has the outputs in use."""
-        if self.root.ndim == 1:
-            return table / self.root
-        return np.asarray(solve_triangular(self.root, table.T, lower=True, check_finite=False).T)
-
-    @cached_property
-    def precisions(self) -> Array:
-        """The diagonal of the covariance's inverse."""
-        if self.root.ndim == 1:
-            return np.asarray(self.root**-2.0)
-        return np.asarray(np.sum(self.weigh(np.eye(len(self.root))) ** 2, axis=1))
-
-    def pulls(self, residuals: Array) -> Array:
-        """Return the derivative of half the misfit by each output in use."""
-        if self.root.ndim == 1:
-            return residuals / self.root
-        return np.asarray(solve_triangular(self.root, residuals, lower=True, trans="T"))
-
-    def residuals(self, outputs: Array) -> Array:
-        """Return how far `outputs`, all of them, lie from the data in those units."""
-        return self.weigh(outputs[..., self.used] - self.data)
 
 
 @dataclass(frozen=True)
@@ -83,6 +47,11 @@ class Observed:
             count = len(np.atleast_1d(found.sigma))
             found.matched(count, found.sigma_names or [*map(str, range(count))])
         return found
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the size of the data's errors is known."""
+        return self.sigma is not None
 
     def matched(self, count: int, names: Sequence[str] | None) -> Misfit:
         """Return the data in the order of `count` outputs with those `names`, or raise."""

@@ -180,10 +180,14 @@ class Problem:
         """Return what the run minimises, for calls with rows of `values` under those `names`."""
         if self.observed is None or np.isnan(values).all():
             return self.sign * values[:, 0]
-        with np.errstate(over="ignore"):
-            residuals = self.observed.matched(values.shape[1], names).residuals(values)
-            misfits = np.sum(residuals**2, axis=1)
-        return np.where(np.isfinite(misfits), misfits, np.nan)
+        return self.observed.matched(values.shape[1], names).costs(values)
+
+    def missing(self, values: Array, costs: Array, names: Sequence[str] | None) -> Mask:
+        """Return which of the outputs that the run needs each of those calls lacks."""
+        if self.observed is None or np.isnan(costs).all():
+            return np.isnan(np.column_stack([costs, values[:, 1 : self.outputs]]))
+        used = self.observed.matched(values.shape[1], names).used
+        return np.asarray(np.isnan(values[:, used] + costs[:, None]))
 
     @property
     def unordered(self) -> Mask:

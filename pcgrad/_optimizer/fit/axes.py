@@ -1,0 +1,209 @@
+"""A fit's step along each coordinate, which every round calibrates anew from its own pairs.
+
+The steps begin wide. Under noise they settle at the paper's trade between noise and bend. Without,
+the same trade narrows them until round-off or roughness stops it, and forward differences follow.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcgrad._box import Box
+from pcgrad._optimizer.fit.differences import Differences, Probes, Reading, mean_of
+from pcgrad._optimizer.models.interface import coarse
+from pcgrad._optimizer.phase import Context
+from pcgrad._optimizer.problem.losses import Misfit
+from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._typing import Array, Mask
+
+# The first steps are this share of the sizes. A step that is too wide is mended faster than one
+# that shows nothing.
+_FIRST_STEP = 0.1
+# A size is at least this share of a box that gives the scale.
+_BOX_SHARE = 0.6
+# A step is at most this share of the size or of x, and so keeps the sign of x.
+_WIDEST = 0.5
+# In one round a step changes by no more than these factors: under noise, and without.
+_NOISY_CHANGES, _EXACT_CHANGES = (0.1, 3.0), (1e-3, 10.0)
+# A step whose calls have both failed shrinks by this factor.
+_AFTER_FAILURE = 0.25
+# A step that is to shrink by this factor or more is not calibrated yet.
+_NARROWING = 0.1
+# A pair shows nothing if the squares of its parts are within this multiple of a slope's variance.
+# Noise alone gives three.
+_NOTHING = 4.0
+# A pair whose bend is this share of its slope's effect, or more, has leapt over something.
+_LEAP = 0.5
+# Repeats that differ by less than this many times the round-off show no noise.
+_AGREEING = 1e3
+# A forward difference changes the outputs by this many times their round-off: half the digits.
+_FORWARD_SIGNAL = 3e7
+# Forward differences serve if the bend would spoil them by less than this share,
+_FORWARD_ERROR = 1e-3
+# and are then trusted to this one.
+_FORWARD_PRECISION = 1e-7
+# A coordinate's weight in the trust region falls by at most this factor a round, so that a
+# parameter whose effect fades does not run off. That is Moré's scaling.
+_FADING = 0.9
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What the rounds so far have shown of each coordinate. Arrays have shape (p,)."""
+
+    # A guess at the distance over which it matters, and its next central and forward steps.
+    sizes: Array
+    steps: Array
+    forward: Array
+    # How fast it moves the residuals, which gives the trust region its shape.
+    weights: Array
+    # Its last central step, and the effect of its bend over that of its slope there.
+    last_steps: Array
+    last_ratios: Array
+    # If repeats agree: the sum of squares that narrow steps have found in place of a bend.
+    roughness: Array
+    # The variance of one call of each output, once func has shown noise or drawn from its rng.
+    noise: Array | None = None
+    # Whether the last round was central, and had no step that was far too wide or showed nothing.
+    is_calibrated: bool = False
+    # Whether forward differences will do for the next round.
+    is_forward: bool = False
+
+    @classmethod
+    def begin(cls, problem: Problem, x: Array, sizes: Array | None = None) -> Axes:
+        """Begin with wide steps around x. By default the start and the box give the `sizes`."""
+        if sizes is None:
+            from_box = np.where(problem.boxed, _BOX_SHARE * problem.box.width, 0)
+            sizes = np.maximum(problem.step_limits.guesses[0], from_box)
+        steps, zeros = _allowed(problem, x, _FIRST_STEP * sizes), np.zeros(len(x))
+        return cls(sizes, steps, steps, zeros, steps, np.full(len(x), np.inf), zeros)
+
+    @property
+    def shape(self) -> Array:
+        """The frame, in which a move of 1 changes the residuals by about 1."""
+        return np.diag(1 / self.weights)
+
+    def least_pairs(self, context: Context) -> int:
+        """Return the size of the next round. A central one has two streams at its centre."""
+        dim = len(self.steps)
+        pairs = (dim + 1) // 2 if self.is_forward else dim + 1 + context.problem.crn
+        return pairs + -pairs % context.limits.whole_pairs
+
+    def probes(self, problem: Problem, room: Box, centre: Array) -> Probes:
+        """Return the next round."""
+        steps = coarse(self.forward if self.is_forward else self.steps)
+        return Probes.around(centre, steps, problem.feasible, room, self.is_forward)
+
+    def narrowed(self) -> Axes:
+        """Return the state after a round whose probes have all failed."""
+        return replace(self, steps=_NARROWING * self.steps, is_forward=False)
+
+    def absorbed(
+        self, context: Context, problem: Problem, probes: Probes, reading: Reading
+    ) -> tuple[Axes, Differences]:
+        """Return the state with the steps of the next round, and the model that this one gives."""
+        state = self._with_noise(context, reading)
+        noise = reading.round_off**2 + (0 if state.noise is None else state.noise)
+        data = context.misfit.around(reading.means, np.sqrt(noise))
+        # The variance of a pair's odd part, summed over the residuals.
+        floor = float(_squares(data, np.sqrt(noise / 2))) + np.finfo(float).tiny
+        steps = np.abs(np.diag(probes.directions))
+        steps, odd = np.where(steps > 0, steps, self.steps), _squares(data, reading.odd)
+        floors = floor + self.roughness
+        signals = np.sqrt(np.maximum(odd - floors, floors / 4))
+        is_lost = np.asarray(np.isnan(reading.odd[:, data.used]).all(axis=1))
+        if not self.is_forward:
+            state, spoilt = state._calibrated(problem, probes.centre, data, reading, steps, floor)
+        else:
+            state = replace(state, is_calibrated=False)
+            spoilt = np.full(len(steps), _FORWARD_PRECISION)
+        forward = np.minimum(_FORWARD_SIGNAL * np.sqrt(floors) / signals * steps, state.steps)
+        is_smooth = self.is_forward or (state.is_calibrated and np.all(spoilt < _FORWARD_ERROR**2))
+        serves = is_smooth and state.noise is None and not is_lost.any()
+        serves = serves and bool(np.all(forward >= problem.min_step))
+        weights = np.maximum(_FADING * self.weights * (self.last_ratios < _LEAP), signals / steps)
+        # Roughness that all the coordinates share acts as noise.
+        noise[data.used] += state.roughness.min() / len(data.data) / data.precisions
+        forward = _allowed(problem, probes.centre, forward)
+        state = replace(state, weights=weights, forward=forward, is_forward=serves)
+        return state, Differences(reading, weights, noise, spoilt)
+
+    def _with_noise(self, context: Context, reading: Reading) -> Axes:
+        """Update the noise. It may fall with the misfit, so its total moves geometrically."""
+        repeats, data = reading.repeats, context.misfit
+        counts = np.sum(~np.isnan(repeats), axis=0)
+        fresh = np.nansum((repeats - reading.means) ** 2, axis=0) / np.maximum(counts - 1, 1)
+        fresh *= fresh > (_AGREEING * reading.round_off) ** 2
+        if not (total := _squares(data, np.sqrt(fresh))):
+            # Rare events may spare the repeats, but hardly all the probes too.
+            if self.noise is None and context.drew:
+                return replace(self, noise=np.nan_to_num(mean_of(reading.even**2)))
+            return self
+        if self.noise is None or not (before := _squares(data, np.sqrt(self.noise))):
+            return replace(self, noise=fresh)
+        shares = (fresh / total + self.noise / before) / 2
+        return replace(self, noise=shares * math.sqrt(total) * math.sqrt(before))
+
+    def _calibrated(
+        self, problem: Problem, x: Array, data: Misfit, reading: Reading, steps: Array, floor: float
+    ) -> tuple[Axes, Array]:
+        """Choose the next central steps. Also return the share by which these `steps` are off."""
+        odd, even = _squares(data, reading.odd), _squares(data, reading.even)
+        is_lost, is_lopsided = (
+            np.isnan(part[:, data.used]).all(axis=1) for part in (reading.odd, reading.even)
+        )
+        is_blind = (odd + even <= _NOTHING * floor) & ~is_lost
+        ratios = np.where(is_blind, np.inf, np.sqrt(even / np.maximum(odd, floor)))
+        is_rough, roughness = self._roughness(steps, ratios, even)
+        floors = floor + roughness
+        # The even part has twice the floor's variance, and its square scatters beyond that.
+        bends = even - (2 + math.sqrt(32 / len(data.data))) * floors
+        signal, bend = (np.sqrt(np.maximum(own, floors / 4)) for own in (odd - floors, bends))
+        # The paper's trade: a slope is off by noise / signal, and by about (bend / signal)**2.
+        factors = (np.sqrt(floors) / bend * np.maximum(signal, bend) / bend) ** (1 / 3)
+        least, most = _EXACT_CHANGES if self.noise is None else _NOISY_CHANGES
+        factors = np.where(is_blind, most, np.clip(factors, least, np.where(is_lopsided, 1, most)))
+        wanted = np.where(
+            is_rough, self.last_steps, np.where(is_lost, _AFTER_FAILURE, factors) * steps
+        )
+        # Where nothing changes, a start near zero may have been a poor guess at the size.
+        sizes = np.maximum(self.sizes, is_blind * np.minimum(wanted / _WIDEST, problem.scale))
+        wanted = _allowed(problem, x, np.minimum(wanted, _WIDEST * np.maximum(sizes, np.abs(x))))
+        is_open = (wanted <= _NARROWING * steps) | (is_blind & (wanted > 2 * steps))
+        state = replace(
+            self,
+            sizes=sizes,
+            steps=wanted,
+            last_steps=steps,
+            last_ratios=ratios,
+            roughness=roughness,
+            is_calibrated=not np.any(is_open | is_rough | is_lost),
+        )
+        spoilt = np.minimum(bend / signal, 1) ** 2 * (bends > 0)
+        return state, np.hypot(spoilt, np.sqrt(roughness) / signal)
+
+    def _roughness(self, steps: Array, ratios: Array, even: Array) -> tuple[Mask, Array]:
+        """Return which steps have just met roughness, and all the roughness known.
+
+        As a step narrows, a true bend fades faster than the slope's effect. Roughness does not.
+        """
+        has_narrowed = (steps <= _NARROWING * self.last_steps) & (self.noise is None)
+        is_rough = has_narrowed & (ratios >= self.last_ratios)
+        # On one tread of a staircase nothing changes, and the wider step's bend gives the height.
+        tread = self.weights * self.last_steps * np.minimum(self.last_ratios, 1)
+        found = np.where(np.isinf(ratios), tread**2, even)
+        return is_rough, np.where(is_rough, found, self.roughness)
+
+
+def _squares(data: Misfit, changes: Array) -> Array:
+    """Return what independent `changes` in the outputs, on its last axis, add to the misfit."""
+    return np.asarray(np.nan_to_num(changes)[..., data.used] ** 2 @ data.precisions)
+
+
+def _allowed(problem: Problem, x: Array, steps: Array) -> Array:
+    """Return the nearest `steps` that the options and the precision of x allow."""
+    least = replace(problem.step_limits, x=x).least
+    return np.clip(steps, least, np.maximum(problem.max_step, least))
