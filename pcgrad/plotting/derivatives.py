@@ -1,14 +1,8 @@
-"""Plots of pcgrad's results. They need matplotlib, which the ``plot`` extra installs.
-
-As with scikit-learn's displays, each function draws on `ax`, or on a new figure, and returns an
-object that holds the axes and the artists.
-"""
+"""Plots of derivatives: their calibration, their intervals and their checks."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,53 +11,24 @@ from pcgrad._check import GradientCheck
 from pcgrad._gradient.estimators import PCGradientEstimator
 from pcgrad._gradient.result import Axes, GradientResult
 from pcgrad._typing import Array
-
-__all__ = [
-    "Display",
-    "plot_calibration",
-    "plot_check",
-    "plot_fit",
-    "plot_gradient",
-    "plot_optimization",
-    "plot_parameters",
-]
+from pcgrad.plotting.display import (
+    MOST_NAMES,
+    Display,
+    axes_or_new,
+    draw_intervals,
+    literal,
+    name_ticks,
+)
 
 # The fit is drawn up to this multiple of the chosen step, and the axis starts this far below it.
 # Steps beyond the square of the first are left out, since their quotients may dwarf the rest.
 _FIT_REACH, _AXIS_REACH = 4.0, 6.0
 # Enough points for a smooth curve.
 _CURVE_POINTS = 100
-# More names than this would overlap on an axis.
-_MOST_NAMES = 30
-# A column holds this many panels, each of this width and height in inches.
-_MOST_PANELS, _PANEL = 6, (3.2, 1.2)
-# Standard errors in a 95% band.
-_BAND = 1.96
-# A positive path that spans this factor gets a logarithmic axis.
-_LOG_RANGE = 30.0
 # A heat map with more rows or columns has no room for numbers.
 _MOST_NUMBERS = 12
 # It marks what the noise leaves in doubt, also in print without colour.
 _HATCH = "///"
-# Data are drawn this far to the right of their fit, so that the two bars do not hide each other.
-_BESIDE = 0.15
-
-
-@dataclass(frozen=True)
-class Display:
-    """What a plot drew.
-
-    Attributes
-    ----------
-    ax_ : matplotlib.axes.Axes
-    figure_ : matplotlib.figure.Figure
-    artists_ : dict
-        The artists, under the names that the plotting function lists.
-    """
-
-    ax_: Any
-    figure_: Any
-    artists_: dict[str, Any]
 
 
 def plot_calibration(
@@ -98,7 +63,7 @@ def plot_calibration(
     place = [_place(labels, "point", point), _place(labels, "output", output)]
     place.append(_place(labels, "input", coordinate, "coordinate"))
     pilot, step, curvature = estimator._pilot_of(*place)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     near = pilot.steps <= max(_FIT_REACH * step, pilot.steps[0])
     corrected = pilot.quotients - curvature * pilot.steps**pilot.order
     errors = np.maximum(pilot.errors, np.finfo(float).tiny)[near]
@@ -121,7 +86,7 @@ def plot_calibration(
     name = labels["input"][place[2]]
     ax.set(
         xscale="log",
-        xlabel=_text(f"step in {name}") if isinstance(name, str) else "step",
+        xlabel=literal(f"step in {name}") if isinstance(name, str) else "step",
         ylabel="difference quotient",
     )
     _name_output(ax, labels, place[1])
@@ -169,7 +134,7 @@ def plot_gradient(
     values, half_widths = (
         np.reshape(a, shape)[row] for a in (result.gradient, result._half_width(level))
     )
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if relative and output is None and len(values) > 1:
         return Display(ax, ax.figure, _heat_map(ax, values, half_widths, labels, level))
     values, half_widths = values[column], half_widths[column]
@@ -177,123 +142,11 @@ def plot_gradient(
     if relative:
         return Display(ax, ax.figure, _tornado(ax, values, half_widths, labels["input"], level))
     artists = {
-        "gradient": _intervals(ax, values, half_widths, labels["input"]),
+        "gradient": draw_intervals(ax, values, half_widths, labels["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
     ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
     return Display(ax, ax.figure, artists)
-
-
-def plot_fit(result: Any, *, ax: Any = None) -> Display:
-    """Plot the outputs of a fit with `observed` beside the data. Bars are two standard errors.
-
-    Parameters
-    ----------
-    result : scipy.optimize.OptimizeResult
-        From `PCSPSA` or `PCSPSAOptimizer`.
-    ax : matplotlib.axes.Axes or None
-
-    Returns
-    -------
-    Display
-        With the artists "fitted" and "observed".
-    """
-    if "observed" not in result:
-        raise ValueError("result is no fit to data: pass that of a run with observed.")
-    ax, places = _axes(ax), np.arange(len(result.outputs))
-    names = result.output_names or range(len(places))
-    fitted = _intervals(ax, result.outputs, 2 * result.outputs_stderr, names)
-    fitted.set_label("fitted")
-    observed = ax.errorbar(
-        places + _BESIDE, result.observed, 2 * result.observed_stderr, fmt="x", label="observed"
-    )
-    ax.set(xlabel="output", title=f"misfit {result.fun:.3g} ± {2 * result.fun_stderr:.2g}")
-    ax.legend()
-    return Display(ax, ax.figure, {"fitted": fitted, "observed": observed})
-
-
-def plot_optimization(result: Any, *, ax: Any = None) -> Display:
-    """Plot the estimated value at each iterate of a `PCSPSA` run against the calls spent.
-
-    The band is two standard errors.
-
-    Parameters
-    ----------
-    result : scipy.optimize.OptimizeResult
-        From `PCSPSA`, `PCSPSAOptimizer` or `tune`.
-    ax : matplotlib.axes.Axes or None
-
-    Returns
-    -------
-    Display
-        With the artists "value", "band" and "result".
-    """
-    history, ax = _history(result), _axes(ax)
-    calls, value, error = (history[name] for name in ("nfev", "fun", "fun_stderr"))
-    (line,) = ax.plot(calls, value, ".-", label="iterates")
-    band = ax.fill_between(
-        calls, value - 2 * error, value + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0
-    )
-    label = f"result, {result.fun:.4g} ± {2 * result.fun_stderr:.2g}"
-    final = ax.errorbar(result.nfev, result.fun, 2 * result.fun_stderr, fmt="o", label=label)
-    ax.set(xlabel="calls", ylabel="estimated value")
-    ax.legend()
-    return Display(ax, ax.figure, {"value": line, "band": band, "result": final})
-
-
-def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Display:
-    """Plot each parameter's path in a `PCSPSA` run, with the band that may hold the minimum.
-
-    The band is 1.96 times `x_stderr`. It fills the panel where the data could not tell.
-
-    Parameters
-    ----------
-    result : scipy.optimize.OptimizeResult
-        From `PCSPSA`, `PCSPSAOptimizer` or `tune`.
-    names : sequence of str, optional
-        One for each coordinate. The result of `tune` has its own.
-    ax : matplotlib.axes.Axes, a sequence of them, or None
-        One for each coordinate, or one for all. By default each gets a panel.
-
-    Returns
-    -------
-    Display
-        With the lists of artists "paths" and "bands". Its `ax_` is an array, unless one was given.
-    """
-    history = _history(result)
-    if "params" in history:
-        tracks, errors = history["params"], list(history["params_stderr"].values())
-    else:
-        tracks = {f"x[{k}]": track for k, track in enumerate(history["x"].T)}
-        errors = history["x_stderr"].T
-    dim, labels = len(tracks), [*map(_text, tracks if names is None else names)]
-    if ax is None:
-        columns = math.ceil(dim / _MOST_PANELS)
-        rows = math.ceil(dim / columns)
-        size = max(_PANEL[0] * columns, 2 * _PANEL[0]), _PANEL[1] * (rows + 1)
-        grid = _axes(
-            None, nrows=rows, ncols=columns, sharex=True, squeeze=False, figsize=size
-        ).T.ravel()
-        ax = grid[:dim]
-        for spare in grid[dim:]:
-            spare.remove()
-    panels = np.ravel(ax)
-    if len(labels) != dim or len(panels) not in {1, dim}:
-        raise ValueError(f"names and ax must have one entry for each of the {dim} coordinates.")
-    artists: dict[str, Any] = {"paths": [], "bands": []}
-    for panel, label, track, error in zip(
-        np.resize(panels, dim), labels, tracks.values(), errors, strict=True
-    ):
-        path, band = _path(panel, history["nfev"], track, error, alone=len(panels) == dim)
-        path.set_label(label)
-        artists["paths"].append(path)
-        artists["bands"].append(band)
-        if len(panels) == dim:
-            panel.set(ylabel=label)
-    panels[-1].set(xlabel="calls")
-    if len(panels) < dim:
-        panels[0].legend(artists["paths"], labels)
-    return Display(ax, panels[0].figure, artists)
 
 
 def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> Display:
@@ -312,7 +165,7 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     Display
         With the artists "differences", "zero" and "worst".
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     measured, row = check.measured, check.worst_output or 0
     differences = np.atleast_2d(check.claimed - measured.gradient)[row]
     half_widths = np.atleast_2d(measured._half_width(level))[row]
@@ -320,46 +173,22 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     by_coordinate = check.n_directions is None
     worst = check.worst_coordinates if by_coordinate and not check else check.worst_coordinates[:0]
     artists = {
-        "differences": _intervals(ax, differences, half_widths, measured._axes["input"]),
+        "differences": draw_intervals(ax, differences, half_widths, measured._axes["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
         "worst": ax.plot(worst, differences[worst], "o", color="tab:red", zorder=3)[0],
     }
     ax.set(
         xlabel="coordinate" if by_coordinate else "random direction",
         ylabel="claimed minus measured",
-        title=_text(f"{check.verdict}: relative error {check.relative_error:.2g}{of}"),
+        title=literal(f"{check.verdict}: relative error {check.relative_error:.2g}{of}"),
     )
     return Display(ax, ax.figure, artists)
-
-
-def _path(ax: Any, calls: Array, track: Any, stderr: Array, alone: bool) -> tuple[Any, Any]:
-    """Draw one parameter's path and its band. If it is `alone`, it sets the axis too."""
-    if np.isnan(stderr).any():
-        # A category has no error.
-        shown = [_text(getattr(choice, "__name__", choice)) for choice in track]
-        choices = list(dict.fromkeys(shown))
-        track, stderr = [*map(choices.index, shown)], np.zeros(len(shown))
-        if alone:
-            ax.set_yticks(range(len(choices)), choices)
-    x, half = np.asarray(track, dtype=np.float64), _BAND * stderr
-    known = half[np.isfinite(half)]
-    # An infinite band would leave no room to see the path.
-    room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0
-    low, high = (x.min() - room / 2, x.max() + room / 2) if len(x) else (0, 1)
-    if alone and len(x) and x.max() > _LOG_RANGE * x.min() > 0:
-        ax.set_yscale("log")
-        low = x.min() / 2
-    if alone:
-        ax.set_ylim(low, high)
-    (path,) = ax.plot(calls, x, ".-")
-    style = {"color": path.get_color(), "alpha": 0.25, "linewidth": 0}
-    return path, ax.fill_between(calls, np.fmax(x - half, low), np.fmin(x + half, high), **style)
 
 
 def _tornado(
     ax: Any, values: Array, half_widths: Array, names: Sequence[Any], level: float
 ) -> dict[str, Any]:
-    order = np.argsort(np.nan_to_num(np.abs(values), nan=-1))[-_MOST_NAMES:]
+    order = np.argsort(np.nan_to_num(np.abs(values), nan=-1))[-MOST_NAMES:]
     values, half_widths = np.where(np.isfinite(values), values, np.nan)[order], half_widths[order]
     colors = np.where(values > 0, "tab:red", "tab:blue")
     errors = np.where(np.isfinite(half_widths), half_widths, np.nan)
@@ -368,7 +197,7 @@ def _tornado(
     doubtful = [bar for bar, is_clear in zip(bars, clear, strict=True) if not is_clear]
     for bar in doubtful:
         bar.set(hatch=_HATCH, facecolor="white", edgecolor="gray")
-    ax.set_yticks(range(len(order)), [_text(names[k]) for k in order])
+    ax.set_yticks(range(len(order)), [literal(names[k]) for k in order])
     ax.set_xlabel(f"elasticity, {100 * level:g}% interval; hatched if that holds zero")
     zero = ax.axvline(0, color="gray", linewidth=0.8)
     return {"gradient": bars, "zero": zero, "doubtful": doubtful}
@@ -390,39 +219,14 @@ def _heat_map(
     ):
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         ax.text(column, row, f"{value:.2g}", ha="center", va="center", bbox=box)
-    _name_ticks(ax.xaxis, labels["input"], rotation=30, ha="right")
-    _name_ticks(ax.yaxis, labels["output"])
+    name_ticks(ax.xaxis, labels["input"], rotation=30, ha="right")
+    name_ticks(ax.yaxis, labels["output"])
     ax.set(
         xlabel="input", ylabel="output", xlim=image.get_extent()[:2], ylim=image.get_extent()[2:]
     )
     label = f"elasticity\nhatched if its {100 * level:g}% interval holds zero"
     ax.figure.colorbar(image, ax=ax, label=label)
     return {"gradient": image, "doubtful": doubtful}
-
-
-def _name_ticks(axis: Any, names: Sequence[Any], **style: Any) -> None:
-    if isinstance(names, range) or len(names) > _MOST_NAMES:
-        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    else:
-        axis.set_ticks(range(len(names)), [*map(_text, names)], **style)
-
-
-def _history(result: Any) -> Any:
-    if "history" not in result:
-        raise ValueError(
-            "result has no history: pass the result of PCSPSA, PCSPSAOptimizer or tune."
-        )
-    return result.history
-
-
-def _axes(ax: Any, **grid: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("pcgrad's plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained", **grid)[1]
 
 
 def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
@@ -439,18 +243,6 @@ def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
     return int(chosen) % len(known)
 
 
-def _text(name: object) -> str:
-    """Return a name that matplotlib shows as it is, and does not take for mathematics."""
-    return str(name).replace("$", r"\$")
-
-
 def _name_output(ax: Any, labels: Axes, output: int) -> None:
     if "output" in labels:
-        ax.set_title(_text(f"output {labels['output'][output]}"))
-
-
-def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
-    _name_ticks(ax.xaxis, names, rotation=30, ha="right")
-    return ax.errorbar(
-        np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
-    )
+        ax.set_title(literal(f"output {labels['output'][output]}"))
