@@ -1,8 +1,8 @@
 """Checkpoints: a NumPy ``.npz`` archive of a JSON header and one vector of numbers.
 
-The header's sections `problem`, `limits`, `progress` and `calls` are the format, and keep their
-meaning for good. The section `working` belongs to the algorithm and carries that one's revision. A
-later revision begins anew from the calls and the best point.
+The header's sections `problem`, `limits`, `progress`, `calls` and `notes` are the format, and keep
+their meaning for good. The section `working` belongs to the algorithm and carries that one's
+revision. A later revision begins anew from the calls and the best point.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 from pcgrad._files import replace_contents
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.loop import Run
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.previous import given_calls
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
@@ -38,7 +39,7 @@ _SAME_START = 1e-6
 _WORKING = ("phase", "unit", "failures", "repeats", "drew")
 
 
-def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> None:
+def write(path: Path, run: Run, notes: Notes, asked: bool = False, stale: bool = False) -> None:
     """Replace the file at `path` in one step, so that a crash leaves the old one or the new.
 
     The next batch may have been `asked` for, and is `stale` if an earlier algorithm did that.
@@ -51,6 +52,7 @@ def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> Non
         "limits": encode(run.limits),
         "progress": encode(run.tally),
         "calls": encode(run.calls),
+        "notes": encode(notes),
         "working": {
             "revision": REVISION,
             "asked": asked,
@@ -64,7 +66,7 @@ def write(path: Path, run: Run, asked: bool = False, stale: bool = False) -> Non
     replace_contents(path, archive.getvalue())
 
 
-def read(path: Path) -> tuple[Run, bool, bool]:
+def read(path: Path) -> tuple[Run, Notes, bool, bool]:
     """Return what `write` was given, or raise a ValueError that says why the file is none.
 
     Its nonlinear constraints lack their functions.
@@ -105,8 +107,7 @@ def differences(saved: Problem, given: Problem) -> list[str]:
     options |= {"integers": "integrality", "output_box": "output_bounds"}
     options |= {
         "observed": "observed or sigma",
-        "sign": "maximize",
-        "logs": "space",
+        "logs": "the scales",
         "categories": "space",
     }
     names = [name for name in saved_fields(Problem) if name != "given_x0"]
@@ -119,21 +120,22 @@ def differences(saved: Problem, given: Problem) -> list[str]:
     return ["x0"] if saved.dim != given.dim else [options.get(name, name) for name in unlike]
 
 
-def _restore(header: dict[str, Any], numbers: Array) -> tuple[Run, bool, bool]:
+def _restore(header: dict[str, Any], numbers: Array) -> tuple[Run, Notes, bool, bool]:
     working = header["working"]
     if header["format"] < 4:
-        return _from_formats_1_to_3(header, numbers), working["asked"], working["asked"]
-    problem, limits, tally, calls = (
-        decode(header[name], numbers) for name in ("problem", "limits", "progress", "calls")
-    )
+        notes = Notes(header["problem"].pop("sign", 1.0), header["problem"].pop("space", ""))
+        run = _from_formats_1_to_3(header, numbers, notes)
+        return run, notes, working["asked"], working["asked"]
+    sections = ("problem", "limits", "progress", "calls", "notes")
+    problem, limits, tally, calls, notes = (decode(header[name], numbers) for name in sections)
     run = Run(Coordinates(problem), limits, tally, calls)
     if working["revision"] < REVISION:
-        return run, working["asked"], working["asked"]
+        return run, notes, working["asked"], working["asked"]
     state = {name: decode(working["state"][name], numbers) for name in _WORKING}
-    return replace(run, **state), working["asked"], working["stale"]
+    return replace(run, **state), notes, working["asked"], working["stale"]
 
 
-def _from_formats_1_to_3(header: dict[str, Any], numbers: Array) -> Run:
+def _from_formats_1_to_3(header: dict[str, Any], numbers: Array, notes: Notes) -> Run:
     """Read a file that has no table of calls, and whose `progress` holds the surroundings flat."""
     progress, working = header["progress"], header["working"]
 
@@ -144,7 +146,8 @@ def _from_formats_1_to_3(header: dict[str, Any], numbers: Array) -> Run:
     names = "gradient gradient_stderr minimum minimum_stderr outputs_jac covariance_root"
     around = Surroundings(*(taken(progress, name) for name in names.split()))
     at_start = Surroundings(*(taken(progress, f"start_{name}") for name in names.split()[:2]))
-    coordinates, tally = Coordinates(decode(header["problem"], numbers)), decode(progress, numbers)
+    coordinates = Coordinates(decode(header["problem"], numbers).with_default_logs())
+    tally = decode(progress, numbers)
     if working["revision"] == 1 and (descent := working["state"]["descent"]):
         # That revision kept the result's `jac` in its own state.
         best = coordinates.reduced.x0 if tally.best is None else tally.best.x
@@ -153,9 +156,10 @@ def _from_formats_1_to_3(header: dict[str, Any], numbers: Array) -> Run:
     problem, calls = coordinates.problem, Calls.none(coordinates.reduced.dim)
     if previous is not None:
         points, values = np.hsplit(previous, [problem.dim])
+        values = notes.signed(values)
         # Of a fit's earlier calls, only the misfit was kept.
         outputs = values * np.nan if problem.observed else values
-        calls = given_calls(coordinates, points, outputs, problem.sign * values[:, 0])
+        calls = given_calls(coordinates, points, outputs, values[:, 0])
     tally = replace(tally, surroundings=around, start_surroundings=at_start)
     calls = calls.joined(_samples(coordinates.reduced, working["state"], numbers))
     return Run(coordinates, decode(header["limits"], numbers), tally, calls)
@@ -169,5 +173,5 @@ def _samples(problem: Problem, state: dict[str, Any], numbers: Array) -> Calls:
         return Calls.none(problem.dim)
     points, values = (decode(phase[n], numbers)[phase["earlier"] :] for n in ("points", "values"))
     costs = values[:, 0] * decode(state["unit"], numbers)
-    values[:, 0] = np.nan if problem.observed else problem.sign * costs
+    values[:, 0] = np.nan if problem.observed else costs
     return Calls.singles(0, points, values, costs, Role.SAMPLE)

@@ -31,6 +31,7 @@ from pcgrad._optimizer.models.interface import Proposal, RoundPairs
 from pcgrad._optimizer.models.outputs import LimitedOutput
 from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.feasible import Constraints, Nonlinear
 from pcgrad._optimizer.problem.observed import Observed
@@ -46,8 +47,9 @@ LASTING: dict[str, tuple[type, str]] = {
     "Problem": (
         Problem,
         "x0 box x_scale min_step max_step design crn constraints integers output_box given_x0 "
-        "explore observed categories logs sign space",
+        "explore observed categories logs",
     ),
+    "Notes": (Notes, "sign space"),
     "Box": (Box, "lower upper"),
     "PilotDesign": (PilotDesign, "delta1 c gamma beta regression"),
     "Constraints": (Constraints, "matrix limits curves=nonlinear"),

@@ -22,7 +22,7 @@ from pcgrad._calibration.smoothness import CLEAR
 from pcgrad._calibration.sums import Centre
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS
 from pcgrad._optimizer.descent.start import Start, blind_widths
-from pcgrad._optimizer.problem.coordinates import Warp, is_unlimited
+from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array, Indices
 
@@ -227,7 +227,7 @@ class _Warped(Request):
 def find_poles(problem: Problem, origin: Array, centre: Centre, pairs: int) -> Asking[Warp]:
     """Test the lower bounds together, and the upper ones, with at most `pairs` pairs in all."""
     known = Warp.of_bounds(problem, origin)
-    unlimited = is_unlimited(problem) & ~known.logs & (not problem.has_constraints)
+    unlimited = problem.has_free_steps & ~known.logs & (not problem.has_constraints)
     gaps = np.array([problem.box.lower, problem.box.upper]) - origin
     gaps = np.where(np.isfinite(gaps) & unlimited, gaps, 0)
     sides = np.flatnonzero(gaps.any(axis=1)).tolist()
