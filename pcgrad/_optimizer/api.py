@@ -18,6 +18,7 @@ from pcgrad._evaluation.function import UserFunction
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.driver import Driver
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.problem.coordinates import with_feasible_start
 from pcgrad._optimizer.problem.feasible import as_list
 from pcgrad._optimizer.problem.problem import Problem
@@ -212,7 +213,7 @@ def PCSPSA(
         maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
     )
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, callback)
-    return driver.solve(problem, limits, fitted_start(estimator, problem), previous)
+    return driver.solve(problem, Notes(), limits, fitted_start(estimator, problem), previous)
 
 
 _OPTIONS = [

@@ -16,6 +16,7 @@ from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.descent.start import fitted_start
 from pcgrad._optimizer.loop import Run
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.previous import read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates, with_feasible_start
 from pcgrad._optimizer.problem.feasible import Constraints
@@ -95,8 +96,8 @@ class PCSPSAOptimizer:
             observed=observed,
             sigma=sigma,
         )
-        problem = with_feasible_start(problem)
-        earlier = read_previous(problem, previous)
+        problem, self._notes = with_feasible_start(problem), Notes()
+        earlier = read_previous(problem, self._notes, previous)
         limits = Limits.from_options(
             maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
         )
@@ -179,17 +180,17 @@ class PCSPSAOptimizer:
             self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
-        self._run, self._asked = run.tell(told, names=outputs.names), False
+        self._run, self._asked = run.tell(self._notes.signed(told), names=outputs.names), False
 
     @own_work()
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
-        return self._run.result()
+        return self._notes.shown(self._run.result())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to `path`, atomically. It may be called between ask and tell."""
         with locked(target := as_path("path", path)):
-            checkpoint.write(target, self._run, self._asked, self._stale)
+            checkpoint.write(target, self._run, self._notes, self._asked, self._stale)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, constraints: Any = None) -> PCSPSAOptimizer:
@@ -198,7 +199,8 @@ class PCSPSAOptimizer:
         A file holds no functions. To go on under nonlinear `constraints`, pass them all again.
         """
         optimizer = cls.__new__(cls)
-        run, optimizer._asked, optimizer._stale = checkpoint.read(as_path("path", path))
+        path = as_path("path", path)
+        run, optimizer._notes, optimizer._asked, optimizer._stale = checkpoint.read(path)
         if constraints is not None:
             saved = run.coordinates.problem
             problem = replace(saved, constraints=Constraints.from_scipy(constraints, saved.x0))

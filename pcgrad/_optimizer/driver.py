@@ -25,6 +25,7 @@ from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
 from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.loop import Run
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.previous import as_first_read, mark, read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
@@ -45,6 +46,8 @@ class Driver:
     journal: Any
     disp: bool
     callback: Callable[..., Any] | None = None
+    # The name of the progress bar.
+    label: str = "PCSPSA"
     # Turns a result into the one that the user sees.
     present: Callable[[OptimizeResult], OptimizeResult] = OptimizeResult
 
@@ -52,6 +55,7 @@ class Driver:
     def solve(
         self,
         problem: Problem,
+        notes: Notes,
         limits: Limits,
         start: Start | None,
         previous: Any,
@@ -61,7 +65,7 @@ class Driver:
         function, shown = self.function, check_flag("disp", self.disp)
         path = None if self.checkpoint is None else as_path("checkpoint", self.checkpoint)
         book = None if self.journal is None else Journal(self.journal)
-        job, own = _job(problem, limits, previous), None
+        job, own = _job(problem, notes, limits, previous), None
         if book is None:
             entropy = root_entropy(self.random_state)
         elif book.path == path:
@@ -72,16 +76,16 @@ class Driver:
         with nullcontext() if path is None else locked(path):
             if path is not None and path.exists():
                 seeded = isinstance(self.random_state, Integral)
-                run = _resumed(path, problem, limits, entropy if seeded else None)
+                run = _resumed(path, problem, notes, limits, entropy if seeded else None)
             else:
-                reader = partial(read_previous, problem, previous, own, encode)
+                reader = partial(read_previous, problem, notes, previous, own, encode)
                 if book is None or previous is None:
                     earlier = reader()
                 else:
                     earlier = as_first_read(reader, book, name, entropy)
                 run = Run.begin(problem, limits, entropy, start=start, previous=earlier)
                 # A path that cannot be written must fail before any call is spent.
-                _save(run, path)
+                _save(run, notes, path)
             function.outputs = problem.expected_outputs(run.tally.width, run.tally.names)
             ledger = None
             if book is not None:
@@ -89,17 +93,15 @@ class Driver:
                 ledger = Ledger(
                     book, identity, job, run.tally.entropy, function.skips_errors, previous=given
                 )
-            bar = Progress(
-                shown, limits.maxfev, "tune" if problem.space else "PCSPSA", run.tally.nfev
-            )
+            bar = Progress(shown, limits.maxfev, self.label, run.tally.nfev)
             evaluate = Evaluator(
                 function, self.n_jobs, bar, ledger=ledger, batch_size=limits.batch_size
             )
             with bar, evaluate:
-                return self._drive(run, evaluate, bar, path)
+                return self._drive(run, notes, evaluate, bar, path)
 
     def _drive(
-        self, run: Run, evaluate: Evaluator, bar: Progress, path: Path | None
+        self, run: Run, notes: Notes, evaluate: Evaluator, bar: Progress, path: Path | None
     ) -> OptimizeResult:
         """Run to the end. Whatever is raised on the way carries the result so far."""
         try:
@@ -107,7 +109,7 @@ class Driver:
                 iterations = len(run.tally.history)
                 batch, extra_calls = _evaluate(run, evaluate)
                 run = run.tell(
-                    batch.values,
+                    notes.signed(batch.values),
                     names=self.function.outputs.names,
                     cause=evaluate.cause,
                     drew=batch.drew,
@@ -115,37 +117,41 @@ class Driver:
                 )
                 if run.tally.ending == Ending.FAILING:
                     # Not saved, so that the run can go on once func is mended.
-                    raise RuntimeError(self.present(run.result()).message) from evaluate.last_error
-                _save(run, path)
+                    raise RuntimeError(
+                        self.present(notes.shown(run.result())).message
+                    ) from evaluate.last_error
+                _save(run, notes, path)
                 if best := run.tally.best:
-                    bar.show(f"fun={best.fun * run.problem.sign:.6g} ± {best.fun_stderr:.2g}")
+                    bar.show(f"fun={best.fun * notes.sign:.6g} ± {best.fun_stderr:.2g}")
                 if (
                     self.callback
                     and len(run.tally.history) > iterations
                     and _stops(self.callback, run)
                 ):
-                    return self.present(run.result(STOPPED))
-            return self.present(run.result())
+                    return self.present(notes.shown(run.result(STOPPED)))
+            return self.present(notes.shown(run.result()))
         except BaseException as raised:
             resume = "" if path is None else f" The same call resumes from {str(path)!r}."
-            attach_partial_result(raised, self.present(run.result()), resume)
+            attach_partial_result(raised, self.present(notes.shown(run.result())), resume)
             raise
 
 
-def _job(problem: Problem, limits: Limits, previous: Any) -> tuple[object, ...]:
+def _job(problem: Problem, notes: Notes, limits: Limits, previous: Any) -> tuple[object, ...]:
     """Return what sets a run apart in a journal, beside the function's settings.
 
     A run that reads its own journal as `previous` is a new one, unless it is the same command.
     """
     if previous is None:
-        return (problem.space,) if problem.space else ()
-    return problem.space, problem.x0, problem.box, limits.maxfev
+        return (notes.space,) if notes.space else ()
+    return notes.space, problem.x0, problem.box, limits.maxfev
 
 
-def _resumed(path: Path, problem: Problem, limits: Limits, entropy: int | None) -> Run:
+def _resumed(
+    path: Path, problem: Problem, notes: Notes, limits: Limits, entropy: int | None
+) -> Run:
     """Return the run at `path`, which must have the same `entropy` if the user has chosen that."""
-    run = read(path)[0]
-    unlike = differences(saved := run.coordinates.problem, problem)
+    run, noted, *_ = read(path)
+    unlike = differences(saved := run.coordinates.problem, problem) + noted.differences(notes)
     if entropy not in (None, run.tally.entropy):
         unlike.append("random_state")
     if limits.maxfev < run.limits.maxfev:
@@ -214,6 +220,6 @@ def _stops(callback: Callable[..., Any], run: Run) -> bool:
     return False
 
 
-def _save(run: Run, path: Path | None) -> None:
+def _save(run: Run, notes: Notes, path: Path | None) -> None:
     if path is not None:
-        write(path, run)
+        write(path, run, notes)

@@ -16,7 +16,6 @@ from pcgrad._calibration.running_noise import RunningNoise, independent
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
-from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.report import Candidate, Ending, Handover, Report
 from pcgrad._typing import Indices
 
@@ -42,7 +41,7 @@ class Lifting(OptimizerPhase):
     def if_needed(cls, context: Context) -> Lifting | None:
         """Return the phase if x0 is low in some coordinate, and the budget has room to look."""
         problem = context.problem
-        logs = np.flatnonzero(Warp.of_bounds(problem, problem.x0).logs)
+        logs = np.flatnonzero(problem.in_logs)
         lower, x0, upper = np.log(
             [problem.box.lower[logs], problem.x0[logs], problem.box.upper[logs]]
         )

@@ -13,6 +13,7 @@ import numpy as np
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.journal import Journal
 from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
@@ -21,6 +22,7 @@ from pcgrad._validation import as_real_array
 
 def read_previous(
     problem: Problem,
+    notes: Notes,
     previous: Any,
     own: tuple[Path, str] | None = None,
     encode: Callable[[Any], Array] | None = None,
@@ -50,7 +52,7 @@ def read_previous(
     points = as_real_array("previous", previous[0]) if encode is None else encode(previous[0])
     outputs = problem.expected_outputs(0, None)
     try:
-        values = outputs.read_rows(previous[1])
+        values = notes.signed(outputs.read_rows(previous[1]))
     except (TypeError, ValueError) as error:
         raise ValueError(f"previous must have values like those of func. {error}") from error
     points = points[:, None] if points.ndim == problem.dim == 1 else points

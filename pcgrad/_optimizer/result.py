@@ -30,7 +30,7 @@ def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> Optimiz
         x_stderr=coordinates.errors(
             _or(tally.x_stderr(coordinates.reduced), _no_errors(coordinates))
         ),
-        fun=problem.sign * best.fun,
+        fun=best.fun,
         fun_stderr=best.fun_stderr,
         improvement=improvement,
         improvement_stderr=error,
@@ -89,7 +89,7 @@ def _history(coordinates: Coordinates, records: list[Record]) -> dict[str, np.nd
         "nfev": column("nfev").astype(np.int64),
         "x": coordinates.points(column("x").reshape(shape)),
         "x_stderr": coordinates.errors(errors),
-        "fun": coordinates.problem.sign * column("fun"),
+        "fun": column("fun"),
         "fun_stderr": column("fun_stderr"),
         "step": coordinates.sizes(column("step").reshape(shape)),
         "noise": column("noise"),

@@ -22,8 +22,9 @@ from pcgrad._evaluation.function import UserFunction
 from pcgrad._evaluation.journal import as_json
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.driver import Driver
-from pcgrad._optimizer.problem.coordinates import DECADES
+from pcgrad._optimizer.notes import Notes
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._space.scales import DECADES
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import check_flag
 
@@ -119,6 +120,8 @@ def tune(
         ),
         categories=~named.column("is_ordered"),
         logs=named.column("is_log"),
+    ).with_default_logs()
+    notes = Notes(
         sign=-1.0 if check_flag("maximize", maximize) else 1.0,
         space=Fingerprint([[p.name, p.choices] for p in named.parameters]).text,
     )
@@ -126,8 +129,10 @@ def tune(
         maxfev=maxfev, maxiter=None, tol=None, batch_size=batch_size, dim=problem.dim
     )
     present = partial(_by_name, named)
-    driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, present=present)
-    return driver.solve(problem, limits, None, previous, named.points)
+    driver = Driver(
+        function, random_state, n_jobs, checkpoint, journal, disp, label="tune", present=present
+    )
+    return driver.solve(problem, notes, limits, None, previous, named.points)
 
 
 def _check_signature(func: Callable[..., Any], names: set[str]) -> None:

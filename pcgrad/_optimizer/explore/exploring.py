@@ -14,7 +14,6 @@ from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.explore.gaussian import GlobalModel, Process
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
-from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.report import Candidate, Ending, Handover, Record, Report
 from pcgrad._typing import Array, Mask
@@ -55,7 +54,7 @@ class Cube:
     """The box as a unit cube, in logarithms where it spans decades. Whole numbers share evenly."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self._logs = problem, Warp.of_bounds(problem, problem.x0).logs
+        self.problem, self._logs = problem, problem.in_logs
         self._low = self._stretched(problem.box.lower) - problem.whole / 2
         self.widths = self._stretched(problem.box.upper) + problem.whole / 2 - self._low
 

@@ -24,8 +24,6 @@ _RESTARTS = 100
 
 # A probe multiplies the distance to the pole by at most the exponential of this.
 _WIDEST = 1.5
-# Positive bounds with this ratio or more are meant as a range of magnitudes.
-DECADES = 1000.0
 # Beyond this the exponential would overflow.
 _LARGEST = 300.0
 
@@ -214,11 +212,8 @@ class Warp:
 
     @classmethod
     def of_bounds(cls, problem: Problem, origin: Array) -> Warp:
-        """Return the map that takes the logarithm where positive bounds span decades."""
-        lower, upper = problem.box.lower, problem.box.upper
-        logs = (lower > 0) & (upper >= DECADES * lower) & np.isfinite(upper) & ~problem.whole
-        logs &= is_unlimited(problem) & (problem.x_scale is None and problem.constraints is None)
-        logs |= problem.logs is not None and problem.logs
+        """Return the map that takes the logarithms which the problem asks for."""
+        logs = problem.in_logs
         below = logs / np.where(logs, origin, 1)
         return cls(origin, below, 0 * origin, logs, ~problem.unordered, problem.trusts_box)
 
@@ -282,7 +277,3 @@ class Warp:
         with np.errstate(invalid="ignore"):
             ends = 1 + np.nan_to_num([self.below * moves, -self.above * moves], posinf=np.inf)
             return np.where(self.logs, self.below * x, ends[0]), ends[1]
-
-
-def is_unlimited(problem: Problem) -> Mask:
-    return np.asarray((problem.min_step == 0) & np.isinf(problem.max_step))

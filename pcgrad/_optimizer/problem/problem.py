@@ -18,6 +18,7 @@ from pcgrad._calibration.line import FAR
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._optimizer.problem.observed import Observed
+from pcgrad._space.scales import spans_decades
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
     as_point,
@@ -55,12 +56,9 @@ class Problem:
     given_x0: Array | None = None
     explore: bool = False
     observed: Observed | None = None
-    # What `tune` adds: the coordinates that number categories, those that are searched in
-    # logarithms, the sign that makes the objective a cost, and a hash of the names and choices.
+    # The coordinates that number categories, and those that are searched in logarithms.
     categories: Mask | None = None
     logs: Mask | None = None
-    sign: float = 1.0
-    space: str = ""
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
@@ -118,7 +116,7 @@ class Problem:
                 "explore=True searches the whole box, and needs finite bounds; coordinate "
                 f"{int(np.argmin(np.isfinite(box.width)))} has none. Give it a plausible range."
             )
-        return cls(
+        problem = cls(
             start,
             box,
             None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
@@ -133,6 +131,13 @@ class Problem:
             explore=bool(explore),
             observed=data,
         )
+        return problem.with_default_logs()
+
+    def with_default_logs(self) -> Problem:
+        """Return the problem with logarithms for bounds that span decades, if nothing forbids."""
+        logs = spans_decades(self.box) & ~self.whole & self.has_free_steps
+        logs &= self.x_scale is None and self.constraints is None
+        return replace(self, logs=logs | self.in_logs)
 
     @property
     def dim(self) -> int:
@@ -165,6 +170,16 @@ class Problem:
         """Which coordinates are whole numbers."""
         return np.zeros(self.dim, dtype=bool) if self.integers is None else self.integers
 
+    @property
+    def in_logs(self) -> Mask:
+        """Which coordinates are searched in logarithms."""
+        return np.zeros(self.dim, dtype=bool) if self.logs is None else self.logs
+
+    @property
+    def has_free_steps(self) -> Mask:
+        """Which coordinates have neither a `min_step` nor a `max_step`."""
+        return np.asarray((self.min_step == 0) & np.isinf(self.max_step))
+
     def expected_outputs(self, width: int, names: list[str] | None) -> Outputs:
         """Return what func must return, given what its calls have shown so far."""
         known = tuple(names) if names else None
@@ -179,7 +194,7 @@ class Problem:
     def costs(self, values: Array, names: Sequence[str] | None) -> Array:
         """Return what the run minimises, for calls with rows of `values` under those `names`."""
         if self.observed is None or np.isnan(values).all():
-            return self.sign * values[:, 0]
+            return values[:, 0].copy()
         with np.errstate(over="ignore"):
             residuals = self.observed.matched(values.shape[1], names).residuals(values)
             misfits = np.sum(residuals**2, axis=1)
