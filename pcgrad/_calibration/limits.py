@@ -11,6 +11,7 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._calibration.requests import Account
 from pcgrad._typing import Array, Indices, Mask
+from pcgrad._validation import CoordinateError
 
 SIDES = {"central": 0.0, "forward": 1.0, "backward": -1.0}
 _PLUS_MINUS = np.array([[1.0], [-1.0]])
@@ -57,9 +58,10 @@ class StepLimits:
         stuck = np.maximum(self.room(1.0), self.room(-1.0)) < self.least
         stuck = (stuck | (self.max_step < self.least)) & (self.box.width > 0)
         if stuck.any():
-            raise ValueError(
-                f"Coordinate {int(np.argmax(stuck))} has no room for a step. Widen its bounds, "
-                "relax min_step or max_step, or make its bounds equal if it is fixed."
+            raise CoordinateError(
+                "Coordinate {} has no room for a step. Widen its bounds, "
+                "relax min_step or max_step, or make its bounds equal if it is fixed.",
+                np.argmax(stuck),
             )
 
     @cached_property

@@ -31,7 +31,7 @@ from pcgrad._optimizer.models.interface import Proposal, RoundPairs
 from pcgrad._optimizer.models.outputs import LimitedOutput
 from pcgrad._optimizer.models.polynomial import LastFit, PolynomialModel
 from pcgrad._optimizer.models.regression import Variances
-from pcgrad._optimizer.notes import Notes
+from pcgrad._optimizer.notes import Columns, Notes, Trials
 from pcgrad._optimizer.problem.coordinates import Warp
 from pcgrad._optimizer.problem.feasible import Constraints, Nonlinear
 from pcgrad._optimizer.problem.observed import Observed
@@ -49,12 +49,14 @@ LASTING: dict[str, tuple[type, str]] = {
         "x0 box x_scale min_step max_step design crn constraints integers output_box given_x0 "
         "explore observed categories logs",
     ),
-    "Notes": (Notes, "sign space"),
+    "Notes": (Notes, "sign space names earlier trials"),
+    "Columns": (Columns, "values names is_table"),
+    "Trials": (Trials, "points values seconds errors"),
     "Box": (Box, "lower upper"),
     "PilotDesign": (PilotDesign, "delta1 c gamma beta regression"),
     "Constraints": (Constraints, "matrix limits curves=nonlinear"),
     "Curve": (Nonlinear, "limits kept"),
-    "Observed": (Observed, "values names sigma sigma_names needs_names"),
+    "Observed": (Observed, "values names sigma sigma_names needs_names numbered"),
     "Limits": (Limits, "maxfev maxiter tol batch_size"),
     "Tally": (
         Tally,

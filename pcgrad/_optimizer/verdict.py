@@ -86,7 +86,7 @@ def verdict(
         return status, success, message
     problem, best, (improvement, error) = coordinates.problem, tally.best, tally.improvement
     if best is not None and (excess := best.violations(problem)).any():
-        return _INFEASIBLE, False, _name_outputs(problem, best, excess)
+        return _INFEASIBLE, False, _name_outputs(problem, best, excess, tally.names)
     x = problem.x0 if best is None else coordinates.points(best.x)
     if problem.constraints and not problem.feasible.holds(x):
         return _INFEASIBLE, False, _BROKEN
@@ -123,12 +123,12 @@ def warn_of_open_parameters(problem: Problem, tally: Tally) -> None:
         warn(_UNDETERMINED)
 
 
-def _name_outputs(problem: Problem, best: Record, excess: Array) -> str:
+def _name_outputs(problem: Problem, best: Record, excess: Array, names: list[str] | None) -> str:
     assert best.outputs is not None
     limits, means = problem.output_limits, best.outputs
     faults = [
-        f"output {k + 1} of func (output_bounds[{k}]) has the mean {means[k]:.6g} at x, outside "
-        f"[{limits.lower[k]:g}, {limits.upper[k]:g}]"
+        f"output {names[k + 1] if names else int(k) + 1!r} of func (output_bounds[{k}]) has the "
+        f"mean {means[k]:.6g} at x, outside [{limits.lower[k]:g}, {limits.upper[k]:g}]"
         for k in np.flatnonzero(excess)
     ]
     return (
