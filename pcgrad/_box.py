@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from pcgrad._typing import Array, Indices, Mask
-from pcgrad._validation import as_real_array
+from pcgrad._validation import CoordinateError, as_real_array
 
 
 def reusable(bounds: Any) -> Any:
@@ -46,10 +46,12 @@ class Box:
         upper = as_real_array("bounds", [np.inf if high is None else high for high in pairs[:, 1]])
         if not np.all(lower <= upper):
             index = int(np.argmin(lower <= upper))
-            raise ValueError(
-                f"{name} must have low <= high, with None for no limit; pair {index} has "
-                f"({lower[index]}, {upper[index]})."
+            mistake = CoordinateError(
+                f"{name} must have low <= high, with None for no limit; pair {{}} has "
+                f"({lower[index]}, {upper[index]}).",
+                index,
             )
+            raise mistake if name == "bounds" else ValueError(str(mistake))
         return cls(lower, upper)
 
     @property
@@ -78,9 +80,10 @@ class Box:
         """Return the part that lies in `other` too, or raise if there is none."""
         box = Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
         if np.any(box.width < 0):
-            raise ValueError(
+            raise CoordinateError(
                 "The bounds that the method was given and those of this call do not overlap in "
-                f"coordinate {int(np.argmax(box.width < 0))}. Both must hold, so widen one."
+                "coordinate {}. Both must hold, so widen one.",
+                np.argmax(box.width < 0),
             )
         return box
 
@@ -93,7 +96,8 @@ class Box:
         outside = (point < self.lower) | (point > self.upper)
         if outside.any():
             index = int(np.argmax(outside))
-            raise ValueError(
-                f"{name} must lie within bounds, but {name}[{index}] = {point[index]} is outside "
-                f"[{self.lower[index]}, {self.upper[index]}]. Move the point or widen the bounds."
+            raise CoordinateError(
+                f"{name} must lie within bounds, but {name}[{{}}] = {point[index]} is outside "
+                f"[{self.lower[index]}, {self.upper[index]}]. Move the point or widen the bounds.",
+                index,
             )

@@ -8,12 +8,12 @@ import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcgrad._typing import Array, RandomStateLike
+from pcgrad._typing import Array, Mask, RandomStateLike
 
 # 128 bits, the size of a SeedSequence's pool.
 _SEED_BYTES = 16
@@ -26,6 +26,21 @@ _MOST_COORDINATES = 200_000
 
 # What Python, NumPy and most simulators raise for an argument outside their domain.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
+
+
+class CoordinateError(ValueError):
+    """A mistake in one `coordinate`. Its `text` has ``{}`` where the number or the name goes."""
+
+    def __init__(self, text: str, coordinate: SupportsInt) -> None:
+        super().__init__(text, coordinate)
+        self.text, self.coordinate = text, int(coordinate)
+
+    def __str__(self) -> str:
+        return self.about(str(self.coordinate))
+
+    def about(self, name: str) -> str:
+        """Return the message for a coordinate of that `name`."""
+        return self.text.replace("{}", name)
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
@@ -141,14 +156,25 @@ def as_point(name: str, value: ArrayLike) -> Array:
         raise ValueError(f"{name} must be one point, of shape (p,); got shape {point.shape}.")
     if not np.isfinite(point).all():
         index = int(np.argmin(np.isfinite(point)))
-        raise ValueError(
-            f"{name} must be finite, not NaN or inf; {name}[{index}] is {point[index]}."
+        raise CoordinateError(
+            f"{name} must be finite, not NaN or inf; {name}[{{}}] is {point[index]}.", index
         )
     return point
 
 
-def per_coordinate(name: str, value: ArrayLike, dim: int) -> Array:
-    """Return one positive, finite number, or one per coordinate, with shape (dim,)."""
+def masked_entries(value: object) -> Mask:
+    """Return which entries of a list are `numpy.ma.masked`, or one False for anything else."""
+    return np.array([own is np.ma.masked for own in value] if isinstance(value, list) else False)
+
+
+def per_coordinate(name: str, value: Any, dim: int, default: Array | float = math.nan) -> Array:
+    """Return one positive, finite number, or one per coordinate, with shape (dim,).
+
+    The masked entries of a list get the `default`.
+    """
+    if (masked := masked_entries(value)).any():
+        given = [1.0 if own is np.ma.masked else own for own in value]
+        return np.where(masked, default, per_coordinate(name, given, dim))
     values = as_real_array(name, value)
     if values.shape not in {(), (1,), (dim,)}:
         raise ValueError(
@@ -163,10 +189,19 @@ def step_limits(
     min_step: ArrayLike | None, max_step: ArrayLike | None, dim: int
 ) -> tuple[Array, Array]:
     """Return the least and the greatest step per coordinate; 0 and inf stand for no limit."""
-    least = np.zeros(dim) if min_step is None else per_coordinate("min_step", min_step, dim)
-    most = np.full(dim, np.inf) if max_step is None else per_coordinate("max_step", max_step, dim)
+    least = np.zeros(dim) if min_step is None else per_coordinate("min_step", min_step, dim, 0.0)
+    most = (
+        np.full(dim, np.inf)
+        if max_step is None
+        else per_coordinate("max_step", max_step, dim, np.inf)
+    )
     if np.any(least > most):
-        raise ValueError(f"min_step must not exceed max_step; got {min_step!r} and {max_step!r}.")
+        index = np.argmax(least > most)
+        raise CoordinateError(
+            f"min_step must not exceed max_step; coordinate {{}} has {least[index]} and "
+            f"{most[index]}.",
+            index,
+        )
     return least, most
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,17 @@ from pcgrad._box import Box, reusable
 from pcgrad._calibration.calibrator import LEAST_PAIRS
 from pcgrad._calibration.signs import random_signs
 from pcgrad._check.claim import Claim, Tolerance
+from pcgrad._check.given import read_gradient
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._gradient.estimators import PCGradientEstimator
-from pcgrad._gradient.result import GradientResult, Points, brief
+from pcgrad._gradient.result import GradientResult, Points
 from pcgrad._gradient.run import Earlier, Estimation
 from pcgrad._gradient.schedule import awaits_rare_events
-from pcgrad._typing import Array, Indices, RandomStateLike
+from pcgrad._space.names import Names, read_scale
+from pcgrad._typing import Array, Indices, PerCoordinate, RandomStateLike
 from pcgrad._validation import (
     as_point,
-    as_real_array,
     check_count,
-    labels_of,
-    per_coordinate,
-    require_order,
 )
 
 # The chance of a wrong verdict that the looks share. It is under the 5% promised, which leaves room
@@ -45,8 +43,6 @@ _MOST_COORDINATES = 200
 _MOST_DIRECTIONS = 32
 # So many are the least that bound it at all usefully.
 _LEAST_DIRECTIONS = 4
-# Two calls of `grad` may differ by this share of the tolerance, as by the order of a parallel sum.
-_REPEAT_SLACK = 0.01
 # The worst of the outputs' verdicts is that of the check.
 _VERDICTS = ("pass", "inconclusive", "fail")
 
@@ -89,6 +85,7 @@ class GradientCheck:
     claimed: Array
     measured: GradientResult
     worst_output: int | None = None
+    _names: Names = field(default_factory=Names, kw_only=True)
 
     def __bool__(self) -> bool:
         return self.verdict == "pass"
@@ -103,7 +100,8 @@ class GradientCheck:
             name = self.measured._axes["output"][self.worst_output]
             lines.append(f"That is for output {name!r}, which agrees least.")
         if self.verdict != "pass" and len(self.worst_coordinates):
-            lines.append(f"Coordinates most at fault: {brief(self.worst_coordinates)}.")
+            faulty = ", ".join(map(self._names.of, self.worst_coordinates))
+            lines.append(f"Coordinates most at fault: [{faulty}].")
         if self.required_budget is not None:
             lines.append(f"A budget of about {self.required_budget:,} calls should settle it.")
         elif self.verdict == "inconclusive":
@@ -119,17 +117,17 @@ class GradientCheck:
 
 def check_gradient(
     func: Callable[..., Any],
-    grad: ArrayLike | Callable[..., ArrayLike],
-    x: ArrayLike,
+    grad: ArrayLike | Mapping[str, Any] | Callable[..., Any],
+    x: PerCoordinate,
     *,
     rtol: float = 1e-2,
     atol: float = 0.0,
     budget: int = 20_000,
     n_directions: int | None = None,
     bounds: Any = None,
-    x_scale: ArrayLike | None = None,
-    min_step: ArrayLike | None = None,
-    max_step: ArrayLike | None = None,
+    x_scale: PerCoordinate | None = None,
+    min_step: PerCoordinate | None = None,
+    max_step: PerCoordinate | None = None,
     args: Any = (),
     vectorized: bool = False,
     crn: bool = False,
@@ -149,10 +147,12 @@ def check_gradient(
     ----------
     func : callable
         The noisy function, as for `PCGradientEstimator`.
-    grad : array_like of shape (p,) or (k, p), or callable
+    grad : array_like of shape (p,) or (k, p), dict, or callable
         The gradient of the mean, or ``grad(x, *args)`` that returns it without noise. With k
         outputs it has a row for each, by name or in their order, and each is held to the tolerance.
-    x : float or array_like of shape (p,)
+        If `x` has names, it or each row may be a dict of some of them, and only those are checked.
+    x : float, array_like of shape (p,), or dict
+        With a dict, `func` and `grad` get keywords.
     rtol, atol : float, default 1e-2 and 0
         The tolerances. A gradient that is truly zero needs `atol`.
     budget : int, default 20000
@@ -182,12 +182,21 @@ def check_gradient(
     >>> check.verdict, int(check.worst_coordinates[0])
     ('fail', 1)
     """
-    point, budget = as_point("x", x), check_count("budget", budget)
-    tolerance = Tolerance(rtol, atol)
-    scale = (
-        np.ones(len(point)) if x_scale is None else per_coordinate("x_scale", x_scale, len(point))
-    )
-    bounds = reusable(bounds)
+    names, numbers = Names.read("x", x)
+    names.refuse_args(args)
+    given = names.options({"bounds": reusable(bounds), "x_scale": x_scale})
+    with names.in_errors():
+        point = as_point("x", numbers)
+        box = Box.from_bounds(given["bounds"], len(point))
+        box.require("x", point)
+    budget, tolerance = check_count("budget", budget), Tolerance(rtol, atol)
+    scale = read_scale(given["x_scale"], point, box)
+    scale = np.ones(len(point)) if scale is None else scale
+    points = Points(point[None, :], point.shape, names)
+    gradient, outputs_named = read_gradient(grad, points, args, tolerance)
+    # A coordinate of which grad says nothing is held fixed.
+    unclaimed = np.isnan(gradient[0])
+    bounds = np.where(unclaimed, point, [box.lower, box.upper]).T
     params = PCGradientEstimator(
         func,
         bounds=bounds,
@@ -203,16 +212,14 @@ def check_gradient(
         random_state=random_state,
         verbose=verbose,
     ).get_params(deep=False)
-    free = Box.from_bounds(bounds, len(point)).width > 0
+    free = (box.width > 0) & ~unclaimed
     if not free.any():
         raise ValueError("bounds fix every coordinate, which leaves nothing to check. Widen them.")
-    points = Points(point[None, :], point.shape, labels_of(x))
-    gradient, names = _read_gradient(grad, points, args, tolerance)
     fixed = f"grad has {len(gradient)} row(s), and needs one for each output."
-    nfev, earlier = 0, Earlier(outputs=Outputs(len(gradient), names, fixed))
+    nfev, earlier = 0, Earlier(outputs=Outputs(len(gradient), outputs_named, fixed))
     params["random_state"] = entropy = Estimation(params, points, earlier).entropy
     signs = _draw_signs(n_directions, len(point), budget, np.random.default_rng(entropy))
-    claim = Claim(gradient, scale, signs, free)
+    claim = Claim(np.nan_to_num(gradient), scale, signs, free)
     looks, outputs = _look_budgets(budget, claim.claimed.shape[1]), range(len(gradient))
     for number, calls in enumerate(looks):
         earlier.use = number
@@ -243,9 +250,10 @@ def check_gradient(
         else None,
         nfev=nfev,
         n_directions=None if signs is None else len(signs),
-        claimed=claim.claimed.reshape(measured.gradient.shape),
+        claimed=(gradient if signs is None else claim.claimed).reshape(measured.gradient.shape),
         measured=measured,
         worst_output=worst if len(outputs) > 1 else None,
+        _names=names,
     )
 
 
@@ -261,36 +269,6 @@ def _draw_signs(
             return None
     check_count("budget", budget, 2 * LEAST_PAIRS * count)
     return random_signs((count, dim), rng)
-
-
-def _read_gradient(
-    grad: Any, points: Points, args: Any, tolerance: Tolerance
-) -> tuple[Array, tuple[str, ...] | None]:
-    """Return the claim with a row for each output, and the outputs' names if it has any."""
-    (point,), extra = points.rows, args if isinstance(args, tuple) else (args,)
-
-    def read() -> tuple[Array, tuple[str, ...] | None]:
-        given = grad(point.copy(), *extra) if callable(grad) else grad
-        require_order(points.names, grad=given)
-        names = tuple(map(str, given)) if isinstance(given, Mapping) else None
-        rows = np.atleast_1d(as_real_array("grad", [*given.values()] if names else given))
-        if hasattr(given, "columns") and all(isinstance(name, str) for name in given.index):
-            names = tuple(given.index)
-        if rows.shape[-1:] != point.shape or rows.ndim > 2:
-            raise ValueError(
-                f"grad must have the shape of x, {point.shape}, or such a row for each output; "
-                f"got {rows.shape}."
-            )
-        return as_point("grad", rows.ravel()).reshape(-1, len(point)), names
-
-    (gradient, names), again = read(), read()[0]
-    changes, sizes = (np.linalg.norm(rows, axis=1) for rows in (gradient - again, gradient))
-    if np.any(changes > _REPEAT_SLACK * np.array([*map(tolerance.at, sizes)])):
-        raise ValueError(
-            "grad gave two different answers at x. It must be the gradient of the mean: "
-            "average many draws of a noisy one, and pass the array."
-        )
-    return gradient, names
 
 
 def _look_budgets(budget: int, slopes: int) -> list[int]:

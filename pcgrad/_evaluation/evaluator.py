@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from tqdm import tqdm
@@ -30,6 +30,8 @@ _SLOW_MEMORY = 0.9
 # A vectorized function with an rng gets one stream per call, so its calls must not depend on
 # n_jobs. A batch of m rows is cut in about sqrt(m / 64): halves from 256 rows, 32 parts from 65536.
 _VECTOR_ROWS = 64
+# The clock counts nanoseconds.
+_CLOCK_DIGITS = 9
 
 
 class Batch:
@@ -56,6 +58,9 @@ class Batch:
         An exception that was turned into NaN.
     drew : bool
         Whether any call has used its rng.
+    seconds : ndarray of shape (m,)
+    errors : dict
+        The time of each call, and by row the text of each exception, if the evaluator is `timed`.
     """
 
     def __init__(
@@ -72,6 +77,7 @@ class Batch:
         self.ended = np.zeros(len(points), dtype=bool)
         self.error: BaseException | None = None
         self.drew = False
+        self.seconds, self.errors = np.full(len(points), np.nan), dict[int, str]()
 
     @cached_property
     def seeds(self) -> Seeds:
@@ -85,6 +91,12 @@ class Batch:
             self.values = self.values.repeat(values.shape[1], axis=1)
         place = _as_slice(rows)
         self.values[place], self.ended[place] = values, True
+
+    def note(self, rows: Indices | int, seconds: float, error: str | None) -> None:
+        """Take the time that each of `rows` took, and what their call raised."""
+        self.seconds[rows] = seconds
+        if error:
+            self.errors |= dict.fromkeys(np.ravel(rows).tolist(), error)
 
     def chunk(self, function: UserFunction, rows: Indices, seed: Seeds | None) -> Chunk:
         """Return the chunk of `rows`, which has one `seed` if it is a block."""
@@ -178,6 +190,8 @@ class Evaluator:
         Whether an earlier run found that repeated calls differ.
     batch_size : int
         A vectorized function's calls have a multiple of this many rows, where the batch allows.
+    timed : bool
+        Whether each batch gets the time and the exception of each call.
     """
 
     def __init__(
@@ -189,11 +203,13 @@ class Evaluator:
         ledger: Ledger | None = None,
         noisy: bool | None = None,
         batch_size: int = 1,
+        timed: bool = False,
     ) -> None:
         self.function, self._workers = function, Workers(n_jobs)
         self._progress = progress or Progress(False, None, "")
-        self._ledger, self._batch_size = ledger, batch_size
+        self._ledger, self._batch_size, self._timed = ledger, batch_size, timed
         self._stack, self._replay = ExitStack(), ReplayDetector(noisy)
+        self._has_called_again = False
         # The time of a call, once one has worked.
         self._seconds = 0.0
         # The latest exception that was turned into NaN.
@@ -218,27 +234,31 @@ class Evaluator:
 
     def __call__(self, batch: Batch) -> Batch:
         """Evaluate `batch` and return it. If this raises, it holds the calls that have ended."""
-        function, workers = self.function, self._workers.count()
+        function = self.function
         blocks = function.vectorized and function.takes_rng
         whole = [(np.arange(len(batch.points)), None)]
         tasks = [_Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
-        if self._ledger is not None and self._ledger.may_recall:
-            tasks = self._recall(batch, tasks)
         try:
-            with users_work():
-                if workers < 2:
-                    self._run_here(batch, tasks)
-                elif blocks:
-                    self._dispatch(batch, tasks, workers)
-                elif tasks:
-                    self._spread(batch, tasks[0].rows, workers)
+            if self._ledger is not None and self._ledger.may_recall:
+                tasks = self._recall(batch, tasks)
+            self._run(batch, tasks)
         finally:
             batch.store(np.arange(0), np.empty((0, max(function.outputs.count, 1))))
         return batch
 
+    def _run(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+        workers = self._workers.count()
+        with users_work():
+            if workers < 2:
+                self._run_here(batch, tasks)
+            elif tasks and tasks[0].seed is not None:
+                self._dispatch(batch, tasks, workers)
+            elif tasks:
+                self._spread(batch, tasks[0].rows, workers)
+
     def _run_here(self, batch: Batch, tasks: Sequence[_Task]) -> None:
         for task in tasks:
-            watched = self._ledger is not None or self._progress.enabled
+            watched = self._timed or self._ledger is not None or self._progress.enabled
             watcher = partial(self._report, batch, task) if watched else None
             self._store(batch, task, self.function.run(batch.chunk(self.function, *task), watcher))
 
@@ -322,17 +342,19 @@ class Evaluator:
         call = len(outcome.values) - 1 if call is None else call
         rows = task.rows if self.function.vectorized else task.rows[call : call + 1]
         self._progress.advance(len(rows))
-        if self._ledger is None:
+        if self._ledger is None and not self._timed:
             return
         seconds, error = outcome.times[call + 1] - outcome.times[call], outcome.errors.get(call)
+        batch.note(rows, each := round(seconds / len(rows), _CLOCK_DIGITS), error)
+        if self._ledger is None:
+            return
         lines = [
             self._ledger.line(
                 _seed_of(batch, task, row),
                 row,
                 batch.points[row],
-                Stored(value, outcome.drew, error),
-                seconds / len(rows),
-                self.function.by_name and self.function.by_name(batch.points[row]),
+                Stored(value, outcome.drew, error, each),
+                self.function.by_name,
             )
             for row, value in zip(rows.tolist(), outcome.plain(call), strict=True)
         ]
@@ -343,12 +365,15 @@ class Evaluator:
         assert self._ledger is not None
         seeds = {row: _seed_of(batch, task, row) for task in tasks for row in task.rows.tolist()}
         stored, left = self._ledger.recall([seeds[row] for row in sorted(seeds)], batch.points), []
+        self._settle_order(batch, tasks, stored)
         for task in tasks:
             # The rows of a block come from one call, which cannot be made in part.
             known = np.array([stored[row] is not None for row in task.rows.tolist()])
             known &= task.seed is None or known.all()
             outcome = Outcome(self.function.outputs)
-            for value, drew, error in filter(None, map(stored.__getitem__, task.rows[known])):
+            for row in task.rows[known].tolist():
+                value, drew, error, seconds = cast(Stored, stored[row])
+                batch.note(row, seconds, error)
                 outcome.errors |= {len(outcome.values): error} if error else {}
                 outcome.values.append(outcome.outputs.read(value, None, False))
                 outcome.drew |= drew
@@ -356,6 +381,22 @@ class Evaluator:
             self._progress.advance(len(outcome.values))
             left += [task._replace(rows=task.rows[~known])] * (not known.all())
         return left
+
+    def _settle_order(
+        self, batch: Batch, tasks: Sequence[_Task], stored: list[Stored | None]
+    ) -> None:
+        """Learn the order of func's named outputs, by one call again if the journal has lost it."""
+        assert self._ledger is not None
+        outputs = self.function.outputs
+        if outputs.names is None and (names := self._ledger.outputs):
+            outputs.admit(len(names), names)
+        for task in tasks:
+            for row in task.rows.tolist():
+                if outputs.names or self._has_called_again:
+                    return
+                if (call := stored[row]) and isinstance(call.value, dict):
+                    self._run(batch, [_Task(np.array([row])) if task.seed is None else task])
+                    self._has_called_again = not np.isnan(batch.values[row]).all()
 
 
 def _seed_of(batch: Batch, task: _Task, row: int) -> str:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import joblib
 import numpy as np
@@ -123,10 +123,20 @@ class Identity:
         return Fingerprint([self.settings, job]).text
 
 
+class Keywords(Protocol):
+    """Turns coordinates into the keywords of a call."""
+
+    def params(self, x: Array) -> dict[str, Any]:
+        """Return those of a point, or for a vectorized function of points in rows."""
+
+    def marks(self, x: Array) -> dict[str, str]:
+        """Return the hashes of those values that a journal's JSON cannot tell from others."""
+
+
 class UserFunction:
     """A validated `func(x, *args)` together with the way that it wants to be called.
 
-    With `by_name` it is ``func(**by_name(x))``.
+    With `by_name` it is ``func(**by_name.params(x))``.
     """
 
     def __init__(
@@ -138,7 +148,7 @@ class UserFunction:
         crn: bool = False,
         on_error: str = "raise",
         outputs: Outputs | None = None,
-        by_name: Callable[[Array], dict[str, Any]] | None = None,
+        by_name: Keywords | None = None,
     ) -> None:
         if not callable(func):
             raise TypeError(f"func must be a callable func(x, *args); got {func!r}.")
@@ -233,7 +243,7 @@ class UserFunction:
 
     def _call_by_name(self, x: Array, **rng: np.random.Generator) -> Any:
         assert self.by_name is not None
-        return self.func(**self.by_name(x), **rng)
+        return self.func(**self.by_name.params(x), **rng)
 
     def _note(self, error: Exception, chunk: Chunk, outcome: Outcome) -> None:
         """Name the points on `error`, and note whether it is a failed call or ends the run."""
@@ -243,7 +253,7 @@ class UserFunction:
         shown = np.array2string(
             points[0], separator=", ", floatmode="unique", threshold=_SHOWN_COORDINATES
         )
-        place = f"x = {shown}" if self.by_name is None else self.by_name(points[0])
+        place = f"x = {shown}" if self.by_name is None else self.by_name.params(points[0])
         others = f" or at another of the {len(points)} rows of its batch" if len(points) > 1 else ""
         add_note(error, f"func raised this at {place}{others}.")
         outcome.errors[number] = text = f"{type(error).__name__}: {error}"

@@ -9,7 +9,7 @@ import math
 import os
 import re
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, BinaryIO, NamedTuple
@@ -18,7 +18,7 @@ import joblib
 import numpy as np
 
 from pcgrad._evaluation.fingerprint import Fingerprint
-from pcgrad._evaluation.function import Identity
+from pcgrad._evaluation.function import Identity, Keywords
 from pcgrad._files import exclusive
 from pcgrad._typing import Array, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
@@ -68,11 +68,12 @@ _INEXACT = (
 
 
 class Stored(NamedTuple):
-    """What a call gave, with None for NaN; whether it used its rng; and what it raised."""
+    """What a call gave, with None for NaN; whether it used its rng; what it raised; its time."""
 
     value: Any
     drew: bool
     error: str | None
+    seconds: float
 
 
 class Journal:
@@ -196,7 +197,10 @@ class Ledger:
         self._start += "" if previous is None else f'"previous":"{previous}",'
         self._known, self._seeds, self._codes = dict[bytes, Stored](), set[int](), set[str]()
         self._is_new = True
+        # The order in which func gives its named outputs, if some line still shows it.
+        self.outputs: tuple[str, ...] | None = None
         for entry, point in self._usable():
+            self.outputs = self.outputs or order_of_outputs(entry)
             self._known[_key(entry["seed"], int(entry["row"]), point)] = _stored(entry)
             self._seeds.add(hash(entry["seed"]))
             self._codes.add(entry.get("func") or identity.code)
@@ -238,14 +242,19 @@ class Ledger:
         row: int,
         point: Array,
         call: Stored,
-        seconds: float,
-        params: dict[str, Any] | None,
+        by_name: Keywords | None,
     ) -> str:
         """Return the line of a call whose value is a number, a list or a dict."""
-        named = "" if params is None else f'"params":{as_json(params)},'
+        named = ""
+        if by_name is not None:
+            named = f'"params":{as_json(by_name.params(point))},'
+            named += f'"choices":{as_json(marks)},' if (marks := by_name.marks(point)) else ""
+        if isinstance(call.value, dict):
+            # A tool may sort the keys of an object, but leaves a list as it is.
+            named += f'"outputs":{as_json(list(call.value))},'
         return (
             f'{self._start}"seed":"{seed}","row":{row},"point":{point.tolist()},'
-            f'{named}"value":{_value_text(call.value)},"duration":{seconds:.6g},'
+            f'{named}"value":{_value_text(call.value)},"duration":{call.seconds!r},'
             f'"error":{"null" if call.error is None else as_json(call.error)},'
             f'"drew":{"true" if call.drew else "false"}}}\n'
         )
@@ -296,14 +305,24 @@ class Ledger:
 
 def as_json(value: Any) -> str:
     """Return `value` as a journal has it. What JSON cannot hold goes by its name, or its repr."""
-    return json.dumps(value, separators=(",", ":"), skipkeys=True, default=_as_text)
+    return json.dumps(_as_data(value), separators=(",", ":"), allow_nan=False)
 
 
-def _as_text(value: Any) -> Any:
+def _as_data(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if getattr(value, "__name__", "").isidentifier():
-        return value.__name__
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        keys = ((key, _as_data(key)) for key in value)
+        return {
+            own if isinstance(own, str) else json.dumps(own): _as_data(value[key])
+            for key, own in keys
+        }
+    if isinstance(value, list | tuple):
+        return [*map(_as_data, value)]
+    if isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if isinstance(name := getattr(value, "__name__", None), str) and name.isidentifier():
+        return name
     # An object's address would differ in the next process.
     return re.sub(r"(?<= )at 0x\w+", lambda _: Fingerprint(value).text, repr(value))
 
@@ -317,7 +336,18 @@ def _name_in_version_0_2(identity: Identity, job: Any, entropy: int) -> list[str
 
 
 def _stored(entry: dict[str, Any]) -> Stored:
-    return Stored(entry["value"], bool(entry.get("drew", True)), entry.get("error"))
+    seconds = entry.get("duration")
+    seconds = seconds if isinstance(seconds, int | float) else math.nan
+    return Stored(entry["value"], bool(entry.get("drew", True)), entry.get("error"), seconds)
+
+
+def order_of_outputs(entry: dict[str, Any]) -> tuple[str, ...] | None:
+    """Return the names of a call's outputs in func's order, unless a tool may have changed that."""
+    if not isinstance(value := entry["value"], dict):
+        return None
+    if isinstance(listed := entry.get("outputs"), list) and sorted(listed) == sorted(value):
+        return tuple(listed)
+    return tuple(value) if list(entry)[:2] == ["journal", "entropy"] else None
 
 
 def _value_text(value: Any) -> str:

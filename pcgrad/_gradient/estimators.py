@@ -22,7 +22,8 @@ from pcgrad._gradient.driver import PointRun
 from pcgrad._gradient.plan import GradientDesign
 from pcgrad._gradient.result import Axes, GradientResult, HessianResult, Key, Points
 from pcgrad._gradient.run import Earlier, Estimation
-from pcgrad._typing import Array, RandomStateLike
+from pcgrad._space.names import Names
+from pcgrad._typing import Array, PerCoordinate, RandomStateLike
 from pcgrad._validation import as_point, as_real_array, labels_of, require_order
 from pcgrad._warnings import warn
 
@@ -44,15 +45,16 @@ class DerivativeEstimator(BaseEstimator):
     args: Any
     bounds: Any
 
-    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+    def fit(self, X: PerCoordinate, y: ArrayLike | None = None) -> Self:
         """Run the pilot at each point.
 
         It takes about a fifth of the budget for one coordinate, and half from ten coordinates on.
 
         Parameters
         ----------
-        X : float or array_like of shape (p,) or (m, p)
-            One point, or points in rows. A Series or a DataFrame gives the coordinates names.
+        X : float or array_like of shape (p,) or (m, p), dict, or list of dicts
+            One point, or points in rows. A Series or a DataFrame gives the coordinates names. With
+            a dict, `func` gets them as keywords, and arrays keep the dict's order.
         y : ignored
 
         Returns
@@ -72,11 +74,11 @@ class DerivativeEstimator(BaseEstimator):
         self._fitted_problem, self._runs = self._problem(), runs
         return self
 
-    def predict(self, X: ArrayLike) -> Array:
+    def predict(self, X: PerCoordinate) -> Array:
         """Return the bare array of ``estimate(X)``, as `scipy.optimize.minimize` takes it."""
         return np.array(self._estimate_at(X))[()]
 
-    def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:
+    def score(self, X: PerCoordinate, y: Any = None) -> float:
         """Return minus the mean squared error of the derivatives at X.
 
         Parameters
@@ -89,7 +91,8 @@ class DerivativeEstimator(BaseEstimator):
         """
         check_is_fitted(self)
         points = self._read_points(X, reset=False)
-        require_order(points.names, y=y)
+        y = points.names.in_order("y", y)
+        require_order(points.names.labels, y=y)
         reference = _truth(y, (len(points.rows), *self._shape_at_a_point()))
         if reference is None:
             params: dict[str, Any] = self._params() | _REFERENCE_DESIGN
@@ -134,7 +137,7 @@ class DerivativeEstimator(BaseEstimator):
         # Each look at a bound method gives a new object, which is equal to the last.
         return settings == settings_before and (func is before or (func == before) is True)
 
-    def _estimate_at(self, X: ArrayLike | None) -> Any:
+    def _estimate_at(self, X: PerCoordinate | None) -> Any:
         check_is_fitted(self)
         return self._estimate(self._points if X is None else self._read_points(X, reset=False))
 
@@ -158,20 +161,43 @@ class DerivativeEstimator(BaseEstimator):
         return result
 
     def _read_points(self, X: Any, reset: bool) -> Points:
-        shape, names = tuple(X.shape if hasattr(X, "shape") else np.asarray(X).shape), labels_of(X)
+        if reset or not self._points.names.labels:
+            names, X = Names.read("X", X)
+            if names.are_keywords and not reset:
+                raise TypeError(
+                    "X is a dict, but the estimator was fitted without names. Fit it on a dict too."
+                )
+        else:
+            names, X = self._points.names, self._points.names.in_order("X", X)
+        shape = tuple(X.shape if hasattr(X, "shape") else np.asarray(X).shape)
+        if names.are_keywords or (names.labels and isinstance(X, list) and not reset):
+            return self._named_points(X, shape, names)
         if len(shape) >= 2:
             rows = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
-            shape, rows = rows.shape, as_point("X", np.ravel(rows)).reshape(rows.shape)
+            shape, rows = rows.shape, _finite_rows(rows, names)
         else:
-            rows = as_point("X", X)[None, :]
-            if names and (reset or hasattr(self, "feature_names_in_")):
+            rows = _finite_rows([X], names)
+            if labels_of(X) and (reset or hasattr(self, "feature_names_in_")):
                 validate_data(self, X.to_frame().T, reset=reset, skip_check_array=True)
             elif reset or rows.shape[1] != self.n_features_in_:
                 validate_data(self, rows, reset=reset)
-        if not reset:
-            require_order(self._points.names, X=X)
-            names = self._points.names or names
+        require_order(names.labels, X=X)
         return Points(rows, shape, names)
+
+    def _named_points(self, X: Any, shape: tuple[int, ...], names: Names) -> Points:
+        """Read numbers in the order of `names`. scikit-learn knows names from data frames alone."""
+        rows = _finite_rows(X if len(shape) == 2 else [X], names)
+        if rows.shape[1] != len(names.names):
+            raise ValueError(f"X must have a number for each of {names.names}; got shape {shape}.")
+        if names.are_keywords:
+            self.n_features_in_ = rows.shape[1]
+            self.feature_names_in_ = np.array(names.names, dtype=object)
+        return Points(rows, shape, names)
+
+
+def _finite_rows(rows: Any, names: Names) -> Array:
+    with names.in_errors():
+        return np.array([as_point("X", row) for row in rows])
 
 
 def _own_copy(value: Any) -> Any:
@@ -211,7 +237,8 @@ class PCGradientEstimator(DerivativeEstimator):
         ``func(x, *args)`` gets its own float64 array of shape (p,). It returns one number, or
         several as an array, tuple, dict or Series, which gives a Jacobian. If it has a parameter
         named ``rng``, it gets a `numpy.random.Generator` there. None is allowed where only the
-        pilot design is used, as by `PCSPSA`.
+        pilot design is used, as by `PCSPSA`. If the point is a dict, `func` gets keywords instead,
+        and `bounds`, `x_scale`, `min_step` and `max_step` may be dicts of some of the names.
     budget : int, default 2000
         Calls per point, for `fit` and one `estimate` together. It is never exceeded. A smooth
         function without noise needs only some dozens for each coordinate, and gets no more.
@@ -245,7 +272,7 @@ class PCGradientEstimator(DerivativeEstimator):
     min_step, max_step : float, array_like of shape (p,) or None
         Limits on the step.
     args : tuple, default ()
-        Further arguments of `func`.
+        Further arguments of `func`. Beside a dict, use `functools.partial` instead.
     vectorized : bool, default False
         `func` takes shape (m, p) and returns shape (m,) or (m, outputs). Each row counts as a call.
     crn : bool, default False
@@ -307,9 +334,9 @@ class PCGradientEstimator(DerivativeEstimator):
         refine: bool = True,
         scheme: str = "central",
         bounds: Any = None,
-        x_scale: ArrayLike | None = None,
-        min_step: ArrayLike | None = None,
-        max_step: ArrayLike | None = None,
+        x_scale: PerCoordinate | None = None,
+        min_step: PerCoordinate | None = None,
+        max_step: PerCoordinate | None = None,
         args: Any = (),
         vectorized: bool = False,
         crn: bool = False,
@@ -358,7 +385,7 @@ class PCGradientEstimator(DerivativeEstimator):
     def noise_variance_(self) -> Array:
         return self._calibrated()[2]
 
-    def estimate(self, X: ArrayLike | None = None) -> GradientResult:
+    def estimate(self, X: PerCoordinate | None = None) -> GradientResult:
         """Spend the rest of the budget at each point, and return the gradient with its errors.
 
         Each use starts from the same pilot and calls `func` again, with the same streams if
@@ -367,7 +394,7 @@ class PCGradientEstimator(DerivativeEstimator):
 
         Parameters
         ----------
-        X : float, array_like of shape (p,) or (m, p), or None
+        X : float, array_like of shape (p,) or (m, p), dict, or None
             By default the fitted points.
         """
         return cast(GradientResult, self._estimate_at(X))
@@ -411,7 +438,8 @@ class PCGradientEstimator(DerivativeEstimator):
         for design in _designs(list(self._runs.values())[point]):
             if coordinate in design.index:
                 return design.quotients(coordinate, output), float(step), float(curvature)
-        raise ValueError(f"Coordinate {coordinate} is fixed by its bounds, and has no pilot.")
+        name = self._points.names.of(coordinate)
+        raise ValueError(f"Coordinate {name} is fixed by its bounds, and has no pilot.")
 
 
 def _designs(run: PointRun) -> list[GradientDesign]:
@@ -464,9 +492,9 @@ class PCHessianEstimator(DerivativeEstimator):
         atol: float | None = None,
         scheme: str = "central",
         bounds: Any = None,
-        x_scale: ArrayLike | None = None,
-        min_step: ArrayLike | None = None,
-        max_step: ArrayLike | None = None,
+        x_scale: PerCoordinate | None = None,
+        min_step: PerCoordinate | None = None,
+        max_step: PerCoordinate | None = None,
         args: Any = (),
         vectorized: bool = False,
         crn: bool = False,
@@ -497,12 +525,12 @@ class PCHessianEstimator(DerivativeEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def estimate(self, X: ArrayLike | None = None) -> HessianResult:
+    def estimate(self, X: PerCoordinate | None = None) -> HessianResult:
         """Spend the rest of the budget at each point, and return the Hessian with its errors.
 
         Parameters
         ----------
-        X : float, array_like of shape (p,) or (m, p), or None
+        X : float, array_like of shape (p,) or (m, p), dict, or None
             By default the fitted points. Any other gets a pilot of its own within `budget`.
         """
         return cast(HessianResult, self._estimate_at(X))

@@ -10,24 +10,25 @@ import numpy as np
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._gradient.driver import PointRun
 from pcgrad._gradient.schedule import hides_its_noise
+from pcgrad._space.names import Names
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
 
-def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str, str]:
+def remarks(runs: Sequence[PointRun], outputs: Outputs, names: Names, cause: str) -> dict[str, str]:
     """Return what is worth a warning, by kind. `cause` is what most failed calls did."""
     found = {}
     for run in (run for run in runs if run.plan.designs):
         findings = zip(*(design.findings() for design in run.plan.designs), strict=True)
         places, edge, constant, rough, tread = map(np.hstack, findings)
         if np.isfinite(edge).any():
-            subject, step, index = _least(edge, places, outputs)
+            subject, step, index = _least(edge, places, outputs, names)
             found["failures"] = (
                 f"{subject} failed at a distance of {step:.3g} in coordinate {index}, which is "
                 "taken as the edge of its domain. Pass bounds to keep the calls inside it."
             )
         if np.isfinite(rough).any():
-            subject, step, index = _least(rough, places, outputs)
+            subject, step, index = _least(rough, places, outputs, names)
             found["rough"] = (
                 f"{subject} is deterministic but rough, as from a solver's tolerance, fixed draws "
                 "or rounding, so its derivatives are those of its trend. For the local slope "
@@ -35,7 +36,7 @@ def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str,
                 f"which they show in coordinate {index}."
             )
         if np.isfinite(tread).any():
-            subject, step, index = _least(tread, places, outputs)
+            subject, step, index = _least(tread, places, outputs, names)
             found["tread"] = (
                 f"{subject} does not change at all within {step:.2g} of the point in coordinate "
                 f"{index}, but does beyond, and its derivative is that of the flat part. If func "
@@ -58,9 +59,15 @@ def remarks(runs: Sequence[PointRun], outputs: Outputs, cause: str) -> dict[str,
     return found
 
 
-def report(runs: Sequence[PointRun], outputs: Outputs, cause: str, said: set[str]) -> None:
+def report(
+    runs: Sequence[PointRun], outputs: Outputs, names: Names, cause: str, said: set[str]
+) -> None:
     """Warn once of all whose kind is not in `said`, and add to that."""
-    news = {kind: text for kind, text in remarks(runs, outputs, cause).items() if kind not in said}
+    news = {
+        kind: text
+        for kind, text in remarks(runs, outputs, names, cause).items()
+        if kind not in said
+    }
     said.update(news)
     if news:
         warn(" ".join(news.values()))
@@ -84,12 +91,12 @@ def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int) -> None
         )
 
 
-def _least(steps: Array, places: Indices, outputs: Outputs) -> tuple[str, float, int]:
+def _least(steps: Array, places: Indices, outputs: Outputs, names: Names) -> tuple[str, float, str]:
     """Return who has the narrowest of `steps`, that step, and its coordinate."""
     output, index = map(int, np.unravel_index(np.nanargmin(steps), steps.shape))
     name = (outputs.names or range(len(steps)))[output]
     return (
         f"Output {name!r} of func" if len(steps) > 1 else "func",
         steps[output, index],
-        places[index],
+        names.of(places[index]),
     )

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import stdtrit
 
+from pcgrad._space.names import Names
 from pcgrad._typing import Array
 from pcgrad._validation import check_between
 
@@ -39,7 +40,7 @@ class Points:
 
     rows: Array
     shape: tuple[int, ...]
-    names: tuple[Any, ...] | None = None
+    names: Names = field(default_factory=Names)
 
     @property
     def dim(self) -> int:
@@ -69,7 +70,8 @@ class Points:
         axes: dict[str, Sequence[Any]] = {"point": range(len(self.rows))} if self.shape[1:] else {}
         if len(outputs) > 1:
             axes["output"] = outputs
-        return {**axes, "input": self.names if self.names and slopes == self.dim else range(slopes)}
+        labels = self.names.labels
+        return {**axes, "input": labels if labels and slopes == self.dim else range(slopes)}
 
 
 def half_width(stderr: Array, bias: Array, dof: Array, level: float) -> Array:

@@ -30,13 +30,12 @@ from pcgrad._gradient.hessian import SecondDerivatives, entries, hessian_plan
 from pcgrad._gradient.plan import Choices, Plan, plan
 from pcgrad._gradient.remarks import remarks, report, report_shortfall
 from pcgrad._gradient.result import GradientResult, HessianResult, Key, Points, brief
+from pcgrad._space.names import read_scale
 from pcgrad._validation import (
     check_batch_size,
     check_choice,
     check_count,
     check_flag,
-    per_coordinate,
-    require_order,
     root_entropy,
     step_limits,
 )
@@ -81,8 +80,8 @@ class Estimation:
             earlier.outputs = Outputs(
                 1, fixed="A Hessian needs one: select it in a wrapper of func."
             )
-        lengths = ("bounds", "x_scale", "min_step", "max_step", "delta1")
-        require_order(points.names, **{name: params.get(name) for name in lengths})
+        names = points.names
+        params = names.options(params)
         self._budget = check_count("budget", params["budget"])
         self._goal = schedule.Goal.from_params(params["rtol"], params["atol"])
         planned = schedule.FIRST_CALLS * cost if self._goal else schedule.MOST_PLANNED
@@ -95,16 +94,18 @@ class Estimation:
             PilotDesign.from_params(params, dim),
         )
         self._scheme = check_choice("scheme", params["scheme"], tuple(SIDES))
-        self._box = Box.from_bounds(params["bounds"], dim)
-        x_scale = params["x_scale"]
-        self._x_scale = None if x_scale is None else per_coordinate("x_scale", x_scale, dim)
-        self._limits = step_limits(params["min_step"], params["max_step"], dim)
+        with names.in_errors():
+            self._box, self._x_scale = Box.from_bounds(params["bounds"], dim), params["x_scale"]
+            self._limits = step_limits(params["min_step"], params["max_step"], dim)
         options = {name: params[name] for name in ("args", "vectorized", "crn", "on_error")}
+        options["by_name"] = names if names.are_keywords else None
         self.function = UserFunction(params["func"], outputs=earlier.outputs, **options)
+        names.check_call(params["func"], params["args"], self.function.takes_rng)
         self._n_jobs, self._batch_size = params["n_jobs"], check_batch_size(params["batch_size"])
         self._verbose = check_flag("verbose", params["verbose"])
         self._journal = None if params["journal"] is None else Journal(params["journal"])
-        self._job, self._cause = (earlier.use, points.rows.tobytes()), NO_VALUE
+        self._job = (earlier.use, points.rows.tobytes(), *names.names * names.are_keywords)
+        self._cause = NO_VALUE
         if self._journal is None:
             self.entropy = root_entropy(params["random_state"])
         else:
@@ -124,11 +125,12 @@ class Estimation:
                 # Pickle copies ten times faster than deepcopy.
                 runs[key] = pickle.loads(pickle.dumps(piloted[key]))
             else:
-                fixed = (self._box, self._x_scale, *self._limits)
+                fixed = (self._box, read_scale(self._x_scale, x, self._box), *self._limits)
                 limits = StepLimits(
                     x, *fixed, self._scheme, self.function.crn, Account(self._budget)
                 )
-                limits.require_room()
+                with self._points.names.in_errors():
+                    limits.require_room()
                 runs[key] = PointRun(
                     limits, self._plan(limits, self._choices), self._choices.budget
                 )
@@ -139,21 +141,24 @@ class Estimation:
         """Run the pilots of new runs."""
         with self._session(list(runs.values()), total=None) as advance:
             advance("pilot", runs)
-        report(list(runs.values()), self.function.outputs, self._cause, self.earlier.said)
+        self._report(list(runs.values()))
 
     def finish(self, runs: Mapping[Key, PointRun]) -> Any:
         """Run the pilots that are missing, spend the rest of the budget, and return the result."""
         everything, outputs = list(runs.values()), self.function.outputs
         self.earlier.said.update(
-            remarks([run for run in everything if run.nfev], outputs, NO_VALUE)
+            remarks([run for run in everything if run.nfev], outputs, self._points.names, NO_VALUE)
         )
         with self._session(everything, len(runs) * self._budget) as advance:
             advance("pilot", {key: run for key, run in runs.items() if not run.nfev})
             advance("deploy", runs)
             result = self._result(everything)
-        report(everything, outputs, self._cause, self.earlier.said)
+        self._report(everything)
         report_shortfall(result, everything, self._budget)
         return result
+
+    def _report(self, runs: Sequence[PointRun]) -> None:
+        report(runs, self.function.outputs, self._points.names, self._cause, self.earlier.said)
 
     def _result(self, runs: Sequence[PointRun]) -> Any:
         estimates = [run.plan.estimate() for run in runs]

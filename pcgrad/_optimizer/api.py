@@ -6,23 +6,21 @@ import difflib
 import inspect
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from pcgrad._box import Box, reusable
 from pcgrad._evaluation.function import UserFunction
 from pcgrad._optimizer.budget import Limits
-from pcgrad._optimizer.descent.start import fitted_start
+from pcgrad._optimizer.door import read_job
 from pcgrad._optimizer.driver import Driver
-from pcgrad._optimizer.notes import Notes
-from pcgrad._optimizer.problem.coordinates import with_feasible_start
 from pcgrad._optimizer.problem.feasible import as_list
-from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._typing import RandomStateLike
+from pcgrad._space.names import Names
+from pcgrad._typing import PerCoordinate, RandomStateLike
 from pcgrad._validation import as_point
 from pcgrad._warnings import warn
 
@@ -32,12 +30,12 @@ _SYNONYMS = {"budget": "maxfev", "maxfun": "maxfev", "seed": "random_state", "ve
 
 def PCSPSA(
     fun: Callable[..., Any] | None = None,
-    x0: ArrayLike | None = None,
+    x0: PerCoordinate | None = None,
     args: Any = (),
     *,
     bounds: Any = None,
     constraints: Any = (),
-    integrality: ArrayLike | None = None,
+    integrality: PerCoordinate | None = None,
     output_bounds: Any = None,
     explore: bool = False,
     previous: Any = None,
@@ -48,9 +46,9 @@ def PCSPSA(
     maxiter: int | None = None,
     tol: float | None = None,
     estimator: Any = None,
-    x_scale: ArrayLike | None = None,
-    min_step: ArrayLike | None = None,
-    max_step: ArrayLike | None = None,
+    x_scale: PerCoordinate | None = None,
+    min_step: PerCoordinate | None = None,
+    max_step: PerCoordinate | None = None,
     vectorized: bool = False,
     crn: bool = False,
     n_jobs: int | None = None,
@@ -72,10 +70,12 @@ def PCSPSA(
     fun : callable
         ``fun(x, *args)`` returns one noisy number. If it has a parameter named `rng`, it gets a
         `numpy.random.Generator` there, and the result does not depend on `n_jobs`.
-    x0 : array_like of shape (p,)
-        The start. One outside the bounds is moved onto them, with a warning.
+    x0 : array_like of shape (p,), or dict
+        The start. One outside the bounds is moved onto them, with a warning. With a dict, `fun`
+        gets keywords, and `bounds`, `integrality`, `x_scale`, `min_step` and `max_step` may be
+        dicts of some of the names. Constraints, `callback` and arrays keep the dict's order.
     args : tuple, default=()
-        Further arguments of `fun`.
+        Further arguments of `fun`. Beside a dict, use `functools.partial` instead.
     bounds : sequence of (low, high) or scipy.optimize.Bounds, optional
         `fun` is never called outside them.
     constraints : LinearConstraint, NonlinearConstraint, dict or a list of those, optional
@@ -90,9 +90,9 @@ def PCSPSA(
     explore : bool, default=False
         Search the whole box first, with a Gaussian process, and then descend from its best point.
         It needs finite bounds. `x0` is one candidate, and `improvement` is still measured from it.
-    previous : (points, values) or path, optional
-        With `explore`: calls made earlier, as arrays or as a journal. They inform the search, may
-        lie outside the bounds, and do not count in `nfev`.
+    previous : (points, values), table or path, optional
+        With `explore`: calls made earlier, as arrays, by name as for `tune`, or as a journal. They
+        inform the search, may lie outside the bounds, and do not count in `nfev`.
     observed : float, array_like, dict or Series, optional
         Data to fit. `fun` then returns several outputs, and the run minimises the misfit of their
         means, ``sum(((means - observed) / sigma)**2)``. Names are matched; NaN is a missing datum.
@@ -152,6 +152,9 @@ def PCSPSA(
         2 (`maxiter` done), 3 (diverged), 5 (a limit is broken) or 99 (stopped by the callback). The
         first three are successes.
 
+        If x0 is a dict or a Series with names, `params` and `params_stderr` are `x` and `x_stderr`
+        by name, and the result prints as a short table.
+
         With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
         regression of the calls, unless fresh calls at x refute it. `outputs` has every output's
         mean at x, `outputs_jac` their Jacobian, and `output_names` their names or None. `observed`
@@ -192,10 +195,12 @@ def PCSPSA(
     _check_scipy_arguments(fun, _known(others))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
-    problem = Problem.from_options(
-        x0,
+    names, numbers = Names.read("x0", x0)
+    job = read_job(
+        names,
+        numbers,
+        estimator,
         bounds=bounds,
-        estimator=estimator,
         x_scale=x_scale,
         min_step=min_step,
         max_step=max_step,
@@ -207,13 +212,16 @@ def PCSPSA(
         observed=observed,
         sigma=sigma,
     )
-    problem = with_feasible_start(problem)
-    function = UserFunction(fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error)
+    by_name = replace(names, whole=job.problem.whole) if names.are_keywords else None
+    function = UserFunction(
+        fun, args=args, vectorized=vectorized, crn=crn, on_error=on_error, by_name=by_name
+    )
+    names.check_call(fun, args, function.takes_rng)
     limits = Limits.from_options(
-        maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
+        maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=job.problem.dim
     )
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, callback)
-    return driver.solve(problem, Notes(), limits, fitted_start(estimator, problem), previous)
+    return driver.solve(job, limits, previous)
 
 
 _OPTIONS = [
@@ -230,8 +238,11 @@ def _preconfigured(preset: dict[str, Any], /, *positional: Any, **options: Any) 
     given = {k: v for k, v in given.items() if k not in unset}
     if preset["bounds"] is not None and {"bounds", "x0"} <= given.keys():
         # A host such as Qiskit passes bounds of its own, which may be no limits at all.
-        dim = len(as_point("x0", given["x0"]))
-        box = Box.from_bounds(preset["bounds"], dim).within(Box.from_bounds(given["bounds"], dim))
+        names, numbers = Names.read("x0", given["x0"])
+        with names.in_errors():
+            dim = len(as_point("x0", numbers))
+            both = (names.options({"bounds": own["bounds"]})["bounds"] for own in (preset, given))
+            box = Box.within(*(Box.from_bounds(own, dim) for own in both))
         given["bounds"] = np.column_stack([box.lower, box.upper])
     given["constraints"] = preset["constraints"] + as_list(given.get("constraints"))
     return PCSPSA(**(preset | given))

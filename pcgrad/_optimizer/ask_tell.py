@@ -14,13 +14,13 @@ from pcgrad._evaluation.threads import own_work
 from pcgrad._files import locked
 from pcgrad._optimizer import checkpoint
 from pcgrad._optimizer.budget import Limits
-from pcgrad._optimizer.descent.start import fitted_start
+from pcgrad._optimizer.door import read_job, shown, told
 from pcgrad._optimizer.loop import Run
-from pcgrad._optimizer.notes import Notes
+from pcgrad._optimizer.notes import Trials
 from pcgrad._optimizer.previous import read_previous
-from pcgrad._optimizer.problem.coordinates import Coordinates, with_feasible_start
+from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.feasible import Constraints
-from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._space.names import Names
 from pcgrad._typing import Array, Indices, RandomStateLike
 from pcgrad._validation import as_path, root_entropy
 from pcgrad._warnings import warn
@@ -34,7 +34,7 @@ class PCSPSAOptimizer:
     Parameters
     ----------
     x0 : array_like of shape (p,)
-        The start.
+        The start. A Series gives the result names.
     bounds, constraints, integrality, output_bounds, maxfev, maxiter, tol, estimator
         As for `PCSPSA`.
     explore, previous, observed, sigma, x_scale, min_step, max_step, batch_size, random_state
@@ -81,10 +81,17 @@ class PCSPSAOptimizer:
         batch_size: int | None = None,
         random_state: RandomStateLike = None,
     ) -> None:
-        problem = Problem.from_options(
-            x0,
+        names, numbers = Names.read("x0", x0)
+        if names.are_keywords:
+            raise TypeError(
+                "PCSPSAOptimizer asks for arrays, so x0 cannot be a dict. Use Tuner for trials by "
+                "name, or pass list(x0.values())."
+            )
+        problem, notes, reader, start = read_job(
+            names,
+            numbers,
+            estimator,
             bounds=bounds,
-            estimator=estimator,
             x_scale=x_scale,
             min_step=min_step,
             max_step=max_step,
@@ -96,14 +103,13 @@ class PCSPSAOptimizer:
             observed=observed,
             sigma=sigma,
         )
-        problem, self._notes = with_feasible_start(problem), Notes()
-        earlier = read_previous(problem, self._notes, previous)
+        earlier = read_previous(problem, notes, previous, reader)
+        self._notes = replace(notes, earlier=earlier.columns)
         limits = Limits.from_options(
             maxfev=maxfev, maxiter=maxiter, tol=tol, batch_size=batch_size, dim=problem.dim
         )
-        start = fitted_start(estimator, problem)
         self._run = Run.begin(
-            problem, limits, root_entropy(random_state), start=start, previous=earlier
+            problem, limits, root_entropy(random_state), start=start, previous=earlier.calls
         )
         # Whether a batch is out, and whether its points are unknown, being an earlier algorithm's.
         self._asked = self._stale = False
@@ -170,22 +176,23 @@ class PCSPSAOptimizer:
         )
         outputs = problem.expected_outputs(run.tally.width, run.tally.names)
         try:
-            told = outputs.read_rows(values)
+            rows = outputs.read_rows(values)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{usage} {error}") from error
-        count = self._stale_count(told) if self._stale else len(run.batch.points)
-        if len(told) != count:
-            raise ValueError(f"{usage} Got {len(told)} for {count} points.")
+        count = self._stale_count(rows) if self._stale else len(run.batch.points)
+        if len(rows) != count:
+            raise ValueError(f"{usage} Got {len(rows)} for {count} points.")
         if self._stale:
             self._run, self._asked, self._stale = run.charged(count).restarted(), False, False
             warn("These points were asked for by an earlier pcgrad. They count, but go unused.")
             return
-        self._run, self._asked = run.tell(self._notes.signed(told), names=outputs.names), False
+        batch = Trials.untimed(run.ask(), rows)
+        (self._run, self._notes), self._asked = told(run, self._notes, batch, outputs.names), False
 
     @own_work()
     def result(self) -> OptimizeResult:
         """Return the result so far, with the fields that `PCSPSA` gives. It costs no calls."""
-        return self._notes.shown(self._run.result())
+        return shown(self._run, self._notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to `path`, atomically. It may be called between ask and tell."""

@@ -73,7 +73,7 @@ def _fit(
             np.isnan(covariance) | unknown | unknown[:, None], np.inf, covariance
         ),
         "outputs_jac": coordinates.gradient(slopes, 0 * slopes)[0],
-        "output_names": tally.names and list(tally.names),
+        "output_names": list(names) if (names := tally.names or observed.names) else None,
         "observed": data,
         "observed_stderr": errors,
     }

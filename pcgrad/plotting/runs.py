@@ -62,7 +62,7 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     result : scipy.optimize.OptimizeResult
         From `PCSPSA`, `PCSPSAOptimizer` or `tune`.
     names : sequence of str, optional
-        One for each coordinate. The result of `tune` has its own.
+        One for each coordinate. By default those of `params`, if the result has them.
     ax : matplotlib.axes.Axes, a sequence of them, or None
         One for each coordinate, or one for all. By default each gets a panel.
 
@@ -75,7 +75,8 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     if "params" in history:
         tracks, errors = history["params"], list(history["params_stderr"].values())
     else:
-        tracks = {f"x[{k}]": track for k, track in enumerate(history["x"].T)}
+        own = result.get("params") or [f"x[{k}]" for k in range(len(result.x))]
+        tracks = dict(zip(own, history["x"].T, strict=True))
         errors = history["x_stderr"].T
     dim, labels = len(tracks), [*map(literal, tracks if names is None else names)]
     if ax is None:
@@ -109,14 +110,16 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
 
 def _path(ax: Any, calls: Array, track: Any, stderr: Array, alone: bool) -> tuple[Any, Any]:
     """Draw one parameter's path and its band. If it is `alone`, it sets the axis too."""
-    if np.isnan(stderr).any():
+    if np.isnan(stderr).all() and any(own is not None for own in track):
         # A category has no error.
         shown = [literal(getattr(choice, "__name__", choice)) for choice in track]
         choices = list(dict.fromkeys(shown))
         track, stderr = [*map(choices.index, shown)], np.zeros(len(shown))
         if alone:
             ax.set_yticks(range(len(choices)), choices)
-    x, half = np.asarray(track, dtype=np.float64), _BAND * stderr
+    # A parameter that does not exist under an iterate's choices is None, and leaves a gap.
+    path_x, half = np.asarray(track, dtype=np.float64), _BAND * stderr
+    x = path_x[~np.isnan(path_x)]
     known = half[np.isfinite(half)]
     # An infinite band would leave no room to see the path.
     room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0
@@ -126,9 +129,10 @@ def _path(ax: Any, calls: Array, track: Any, stderr: Array, alone: bool) -> tupl
         low = x.min() / 2
     if alone:
         ax.set_ylim(low, high)
-    (path,) = ax.plot(calls, x, ".-")
+    (path,) = ax.plot(calls, path_x, ".-")
     style = {"color": path.get_color(), "alpha": 0.25, "linewidth": 0}
-    return path, ax.fill_between(calls, np.fmax(x - half, low), np.fmin(x + half, high), **style)
+    ends = np.maximum(path_x - half, low), np.minimum(path_x + half, high)
+    return path, ax.fill_between(calls, *ends, **style)
 
 
 def _history(result: Any) -> Any:

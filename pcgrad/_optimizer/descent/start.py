@@ -166,11 +166,14 @@ def _first_steps(analysis: Analysis, least_rise: float) -> Array:
     return np.exp(pooled_logs(np.log(steps), np.log(blind)))
 
 
-def fitted_start(estimator: Any, problem: Problem) -> Start | None:
-    """Return the start that a pilot near x0 gives, in the free coordinates, if there is one."""
+def fitted_start(estimator: Any, params: dict[str, Any], problem: Problem) -> Start | None:
+    """Return the start that a pilot near x0 gives, in the free coordinates, if there is one.
+
+    `params` are the estimator's, in the order of the coordinates.
+    """
     if estimator is None:
         return None
-    _warn_of_differences(estimator.get_params(), problem)
+    _warn_of_differences(params, problem)
     free, root = Coordinates(problem).free, math.sqrt(problem.dim)
     for point, steps, variance, analyses in getattr(estimator, "_pilots", list)():
         if point.shape != problem.x0.shape:

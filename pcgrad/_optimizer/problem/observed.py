@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.outputs import without_missing
+from pcgrad._space.labels import is_default, places_of, same_labels
 from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import as_real_array
 
@@ -60,6 +62,9 @@ class Observed:
     sigma_names: list[str] | None
     # A dict has no order to fall back on.
     needs_names: bool
+    # Those of the two options that have pandas' default index. It counts as names only beside
+    # exactly those labels.
+    numbered: list[str] = field(default_factory=list)
 
     @classmethod
     def from_options(cls, observed: Any, sigma: Any) -> Observed | None:
@@ -75,7 +80,10 @@ class Observed:
                 f"output and NaN for any that is missing; got {observed!r}."
             )
         errors, error_names = (None, None) if sigma is None else _labelled("sigma", sigma)
-        found = cls(values, names, errors, error_names, Mapping in (_kind(observed), _kind(sigma)))
+        options = {"observed": (observed, names), "sigma": (sigma, error_names)}
+        numbered = [k for k, (given, own) in options.items() if hasattr(given, "axes") and not own]
+        has_dict = isinstance(observed, Mapping) or isinstance(sigma, Mapping)
+        found = cls(values, names, errors, error_names, has_dict, numbered)
         # Without names, the two options must agree as they are.
         if values.ndim and (names or found.sigma_names is None):
             found.matched(len(values), names or [*map(str, range(len(values)))])
@@ -91,36 +99,75 @@ class Observed:
                 "observed or sigma is a dict, but func's outputs have no names. Return a dict "
                 "too, or give a sequence in their order."
             )
-        places = _places("observed", self.values, self.names, count, names)
+        own = self.names or self._labels("observed", self.values, names)
+        places = _places("observed", self.values, own, count, names)
         data = np.append(self.values, np.nan)[places]
         used, sigma = ~np.isnan(data), np.ones(()) if self.sigma is None else self.sigma
-        if self.names and sigma.ndim and not (self.sigma_names and names):
+        if sigma.size == 1 and not self.sigma_names:
+            places = np.zeros(count, dtype=np.intp)
+        elif self.values.ndim and not (self.sigma_names and names):
             # It goes with the data.
-            places = _places("sigma", sigma, self.sigma_names, len(self.names), self.names)[places]
+            own = own or self._labels("observed", self.values, self.sigma_names)
+            labels = self.sigma_names or self._labels("sigma", sigma, own or names)
+            if labels and names and not own:
+                places = _places("sigma", sigma, labels, count, names)
+            else:
+                places = _places("sigma", sigma, labels, len(self.values), own)[places]
         else:
-            places = _places("sigma", sigma, self.sigma_names, count, names)
+            labels = self.sigma_names or self._labels("sigma", sigma, names)
+            places = _places("sigma", sigma, labels, count, names)
         if np.any(places[used] < 0):
             raise ValueError("sigma must name every output that observed has a number for.")
         if sigma.ndim < 2:
             return Misfit(used, data[used], _positive(sigma.ravel()[places[used]]))
         return Misfit(used, data[used], _cholesky(sigma[np.ix_(places[used], places[used])]))
 
+    def continues(self, saved: Observed, names: Sequence[str] | None) -> bool:
+        """Return whether these are the `saved` data, to a run whose outputs have those `names`.
 
-def _kind(given: object) -> type:
-    return Mapping if isinstance(given, Mapping) else type(given)
+        Formats before 4 do not say what was `numbered`, which matters only if it reorders them.
+        """
+        both = replace(self, numbered=saved.numbered), saved
+        if len({Fingerprint(astuple(own)).text for own in both}) > 1:
+            return False
+        if not names:
+            return True
+        ours, theirs = (own.matched(len(names), names) for own in (self, saved))
+        return np.array_equal(ours.data, theirs.data) and np.array_equal(ours.root, theirs.root)
+
+    def _labels(self, option: str, given: Array, others: Sequence[str] | None) -> list[str] | None:
+        """Return the labels of a default index, if the `others` are exactly those."""
+        if option not in self.numbered or not others:
+            return None
+        labels = [*map(str, range(len(given)))]
+        return labels if same_labels(labels, others) else None
 
 
 def _labelled(option: str, given: Any) -> tuple[Array, list[str] | None]:
-    names = None
+    """Return the numbers, and their names unless those are a default index."""
+    names = getattr(given, "_fields", None)
     if isinstance(given, Mapping):
         names, given = list(given), list(given.values())
-    elif hasattr(given, "axes") and list(given.index) != list(range(len(given))):
+    elif hasattr(given, "axes"):
         names = list(given.index)
-        if option == "sigma" and set(names) == set(getattr(given, "columns", ())):
-            given = given[names]
-    if names and len(set(names)) < len(names):
+        if option == "sigma" and hasattr(given, "columns"):
+            names, given = _square(given)
+        names = None if is_default(names) else names
+    if names and len(set(map(str, names))) < len(names):
         raise ValueError(f"{option} repeats a name. Give each output one of its own.")
-    return as_real_array(option, without_missing(given)), names and [*map(str, names)]
+    return as_real_array(option, without_missing(given)), [*map(str, names)] if names else None
+
+
+def _square(table: Any) -> tuple[list[Any], Any]:
+    """Return the labels of a covariance matrix, and the table with both axes in their order."""
+    rows, columns = list(table.index), list(table.columns)
+    if same_labels(rows, columns):
+        return rows, table.iloc[:, places_of(rows, columns)]
+    if len(rows) == len(columns) and not (is_default(rows) or is_default(columns)):
+        raise ValueError(
+            f"sigma has the rows {rows}, but the columns {columns}. Label both by the outputs."
+        )
+    return (columns if is_default(rows) else rows), table
 
 
 def _places(
@@ -132,10 +179,10 @@ def _places(
     if given.ndim > 2 or len(set(given.shape)) > 1:
         raise ValueError(f"{option} must be a vector or a square matrix; got shape {given.shape}.")
     if own and names:
-        if unknown := sorted(set(own) - set(names)):
+        places = places_of(names, own)
+        if unknown := [own[place] for place in sorted(set(range(len(own))) - set(places))]:
             raise ValueError(f"{option} names {unknown}, but the outputs are {list(names)}.")
-        order = {name: place for place, name in enumerate(own)}
-        return np.array([order.get(name, -1) for name in names])
+        return np.array(places)
     if len(given) != count:
         raise ValueError(
             f"{option} has shape {given.shape}, but there are {count} outputs. It needs an entry "

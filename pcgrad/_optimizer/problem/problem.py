@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,15 +18,15 @@ from pcgrad._calibration.line import FAR
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._optimizer.problem.observed import Observed
+from pcgrad._space.names import read_scale
 from pcgrad._space.scales import spans_decades
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
+    CoordinateError,
     as_point,
     check_dimension,
     check_flag,
-    labels_of,
-    per_coordinate,
-    require_order,
+    masked_entries,
     step_limits,
 )
 from pcgrad._warnings import warn
@@ -71,7 +71,7 @@ class Problem:
         x0: ArrayLike,
         *,
         bounds: Any = None,
-        estimator: Any = None,
+        pilot: Mapping[str, Any] | None = None,
         x_scale: ArrayLike | None = None,
         min_step: ArrayLike | None = None,
         max_step: ArrayLike | None = None,
@@ -83,11 +83,9 @@ class Problem:
         observed: Any = None,
         sigma: Any = None,
     ) -> Problem:
-        """Check the user's options."""
+        """Check the user's options. `pilot` has the parameters of an estimator."""
         start = as_point("x0", x0)
         check_dimension("x0", start.size)
-        lengths = {"x_scale": x_scale, "min_step": min_step, "max_step": max_step}
-        require_order(labels_of(x0), bounds=bounds, integrality=integrality, **lengths)
         box = Box.from_bounds(bounds, start.size)
         if (integers := _read_integrality(integrality, start.size)) is not None:
             box = _whole_box(box, integers)
@@ -95,8 +93,6 @@ class Problem:
             # Not an error, since basinhopping hops without regard to the bounds.
             warn("x0 lies outside the bounds, and is moved onto them.", OptimizeWarning)
             start = as_point("x0", box.clip(start))
-        if estimator is not None and not hasattr(estimator, "get_params"):
-            raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
         constraints, output_box = as_list(constraints), _read_output_bounds(output_bounds)
         data = Observed.from_options(observed, sigma)
         if data and (output_box or integers is not None):
@@ -112,18 +108,17 @@ class Problem:
                 f"{_MOST_CONSTRAINED} coordinates; x0 has {start.size}. Vary fewer parameters."
             )
         if check_flag("explore", explore) and not np.isfinite(box.width).all():
-            raise ValueError(
+            raise CoordinateError(
                 "explore=True searches the whole box, and needs finite bounds; coordinate "
-                f"{int(np.argmin(np.isfinite(box.width)))} has none. Give it a plausible range."
+                "{} has none. Give it a plausible range.",
+                np.argmin(np.isfinite(box.width)),
             )
         problem = cls(
             start,
             box,
-            None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
+            read_scale(x_scale, start, box),
             *step_limits(min_step, max_step, start.size),
-            PilotDesign.from_params(
-                {} if estimator is None else estimator.get_params(), start.size
-            ),
+            PilotDesign.from_params(pilot or {}, start.size),
             check_flag("crn", crn),
             Constraints.from_scipy(constraints, start),
             integers,
@@ -131,12 +126,15 @@ class Problem:
             explore=bool(explore),
             observed=data,
         )
-        return problem.with_default_logs()
+        return problem.with_default_logs(masked_entries(x_scale))
 
-    def with_default_logs(self) -> Problem:
-        """Return the problem with logarithms for bounds that span decades, if nothing forbids."""
+    def with_default_logs(self, unscaled: Mask | bool = False) -> Problem:
+        """Return the problem with logarithms for bounds that span decades, if nothing forbids.
+
+        An `x_scale` does, but for the coordinates that the user has left `unscaled`.
+        """
         logs = spans_decades(self.box) & ~self.whole & self.has_free_steps
-        logs &= self.x_scale is None and self.constraints is None
+        logs &= (unscaled | (self.x_scale is None)) & (self.constraints is None)
         return replace(self, logs=logs | self.in_logs)
 
     @property
@@ -296,9 +294,10 @@ def _whole_box(box: Box, integers: Mask) -> Box:
         np.where(integers, np.floor(box.upper), box.upper),
     )
     if np.any(box.width < 0):
-        raise ValueError(
-            f"The bounds of coordinate {int(np.argmax(box.width < 0))} hold no whole number, so "
-            "the problem is infeasible. Widen them, or change its integrality."
+        raise CoordinateError(
+            "The bounds of coordinate {} hold no whole number, so "
+            "the problem is infeasible. Widen them, or change its integrality.",
+            np.argmax(box.width < 0),
         )
     return box
 

@@ -1,0 +1,114 @@
+"""Know a value or a label again after pandas, a CSV file or a JSON tool has retyped it."""
+
+from __future__ import annotations
+
+import ast
+import json
+import math
+import re
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import lru_cache
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+# What text files hold for None, NaN, True and False, in lower case.
+_WORDS = dict.fromkeys(("", "none", "null", "nan", "na", "<na>")) | {"true": 1, "false": 0}
+# pandas' missing values, which are known by name alone.
+_MISSING = ("NAType", "NaTType")
+# A column repeats its texts, so the readings of this many are kept.
+_REMEMBERED = 4096
+# How numpy prints a scalar within a list, a tuple or a dict.
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+
+
+def is_number(value: object) -> bool:
+    """Return whether `value` is a real number, and no flag."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def untyped(value: Any, digits: int | None = None) -> Hashable:
+    """Return a key that `value` shares with all that a table or a file may have made of it.
+
+    So 1, 1.0, True and "1" have one key, and so have None, NaN and "". Fractions are rounded to so
+    many significant `digits`.
+    """
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, str) and isinstance(value := _parsed(value), str):
+        return value
+    if value is None or type(value).__name__ in _MISSING:
+        return None
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        number = float(value)
+        if digits and not number.is_integer():
+            number = float(f"{number:.{digits}g}")
+        return None if math.isnan(number) else number
+    if isinstance(value, Mapping):
+        return frozenset((untyped(k, digits), untyped(v, digits)) for k, v in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(untyped(part, digits) for part in value)
+    return repr(value)
+
+
+def as_number(value: Any) -> float:
+    """Return the number that a cell holds, also as text, or else NaN."""
+    key = untyped(value)
+    return float(key) if isinstance(key, int | float) else math.nan
+
+
+def places_of(wanted: Sequence[Any], labels: Sequence[Any]) -> list[int]:
+    """Return the place of each of the `wanted` labels among `labels`, or -1."""
+    exact = {str(label): place for place, label in enumerate(labels)}
+    found = [exact.get(str(label), -1) for label in wanted]
+    if -1 not in found:
+        return found
+    # A label that is there as it was written is not taken for another one.
+    retyped: dict[Hashable, int] = {}
+    for place in set(range(len(labels))) - set(found):
+        key = _label_key(labels[place])
+        retyped[key] = -1 if key in retyped else place
+    return [
+        place if place >= 0 else retyped.pop(_label_key(label), -1)
+        for label, place in zip(wanted, found, strict=True)
+    ]
+
+
+def is_default(labels: Sequence[Any]) -> bool:
+    """Return whether `labels` are 0, 1, 2 and so on, as pandas gives to what has none."""
+    return all(untyped(label) == place for place, label in enumerate(labels))
+
+
+def same_labels(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Return whether both have the same labels, each once, in any order."""
+    return len(first) == len(second) and sorted(places_of(first, second)) == [*range(len(first))]
+
+
+def _label_key(label: Any) -> Hashable:
+    if isinstance(key := untyped(str(label)), str):
+        with suppress(ValueError):
+            return datetime.fromisoformat(key)
+    return key
+
+
+@lru_cache(_REMEMBERED)
+def _parsed(text: str) -> Any:
+    """Return the plain data that `text` spells, or else the text."""
+    if (word := text.strip().lower()) in _WORDS:
+        return _WORDS[word]
+    for parse in (int, float, json.loads, _literal):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError):
+            return parse(text)
+    return text
+
+
+def _literal(text: str) -> Any:
+    # Python warns of odd text before it refuses it.
+    with warnings.catch_warnings(action="ignore"):
+        return ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text))

@@ -1,0 +1,62 @@
+"""The result of a tuning run, by name."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from pcgrad._optimizer.door import shown
+from pcgrad._optimizer.loop import Run
+from pcgrad._optimizer.notes import Notes, Trials, column_of
+from pcgrad._optimizer.printing import NamedResult
+from pcgrad._optimizer.verdict import Status
+from pcgrad._space.space import Space
+from pcgrad._space.tables import OBJECTIVE
+
+# The fields of the optimizer's result that say nothing of coordinates.
+_FIELDS = (
+    *("fun", "fun_stderr", "improvement", "improvement_stderr", "outputs", "outputs_stderr"),
+    *("nfev", "n_failed", "nit", "status", "success"),
+)
+# The words of its messages, as they are here.
+_WORDS = {"x0": "the start", "x": "params", "bounds": "ranges"}
+
+
+def by_name(space: Space, run: Run, notes: Notes, status: Status | None) -> OptimizeResult:
+    """Return the result so far of a run over `space`."""
+    assert notes.trials is not None
+    result = shown(run, notes, status)
+    history = result.history
+    errors = _by_column(space, [*map(space.errors, history["x"], history["x_stderr"])], math.nan)
+    return NamedResult(
+        params=space.params(result.x),
+        params_stderr=space.errors(result.x, result.x_stderr),
+        **{name: result[name] for name in _FIELDS},
+        message=re.sub(r"(?<!')\b\w+", lambda word: _WORDS.get(word[0], word[0]), result.message),
+        history={
+            **{name: history[name] for name in ("nfev", "fun", "fun_stderr")},
+            "params": _by_column(space, [*map(space.params, history["x"])], None),
+            "params_stderr": {name: np.array(own) for name, own in errors.items()},
+        },
+        trials=_table(space, notes.trials, run.tally.names),
+    )
+
+
+def _table(space: Space, trials: Trials, outputs: list[str] | None) -> dict[str, list[Any]]:
+    objective, *limited = trials.values.T.tolist()
+    params = _by_column(space, [*map(space.params, trials.points)], None)
+    return {
+        OBJECTIVE: objective,
+        **{column_of(k, outputs): own for k, own in enumerate(limited, 1)},
+        "duration": trials.seconds.tolist(),
+        "error": list(trials.errors),
+        **{f"param_{name}": own for name, own in params.items()},
+    }
+
+
+def _by_column(space: Space, rows: list[dict[str, Any]], absent: object) -> dict[str, list[Any]]:
+    return {name: [row.get(name, absent) for row in rows] for name in space.names}
