@@ -125,3 +125,19 @@ def test_a_tuning_run_is_drawn_by_name(ax):
     assert "b" in [label.get_text() for label in panels[1].get_yticklabels()]
     line = plotting.plot_optimization(result, ax=ax).artists_["value"]
     assert line.get_ydata()[-1] == result.fun
+
+
+def test_a_run_from_a_dict_is_drawn_by_name():
+    result = PCSPSA(lambda a, b: (a - 1) ** 2 + b**2, {"b": 1, "a": 0}, maxfev=60, random_state=0)
+    display = plotting.plot_parameters(result)
+    plt.close(display.figure_)
+    assert [panel.get_ylabel() for panel in display.ax_] == ["b", "a"]
+
+
+def test_a_parameter_is_drawn_only_where_it_exists():
+    space = {"model": {"tree": {"depth": range(1, 9)}, "line": {"slope": (0.0, 1.0)}}}
+    result = tune(lambda model, **own: sum(own.values()), space, maxfev=20, random_state=0)
+    display = plotting.plot_parameters(result)
+    plt.close(display.figure_)
+    _, depth, slope = (np.isnan(path.get_ydata()) for path in display.artists_["paths"])
+    assert np.all(depth != slope)

@@ -34,8 +34,9 @@ class Defaults:
     is_version_0_3: bool = False
 
 
-# From this ratio on, logarithms gain more where the best lies low than they lose where it lies
-# high. docs/tuning.md has the measurements.
+# On the wrong scale a run leaves several times the gap, either way. Up to about this ratio, even
+# spacing costs a parameter that acts by factors no more than logarithms cost one that adds up, some
+# five times. Beyond it the first cost grows much faster, to twenty times at a ratio of 1,000.
 _RATIO = 100.0
 # A random search of a thousand draws goes about this far into a tail.
 _TAIL = 1e-3

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from pcgrad import PCSPSA, PCGradientEstimator, tune
@@ -30,6 +31,8 @@ class Job:
     flaky: float
     options: dict
     by_name: bool = False
+    # Whether x0 is a dict, or the space has a distribution and a nested choice.
+    is_elaborate: bool = False
     sign: float = 1.0
     points: list = field(default_factory=list)
     values: list = field(default_factory=list)
@@ -63,17 +66,26 @@ class Job:
         return inside and not (curved and x @ x > BALL)
 
     def run(self, **more):
+        names = [f"p{k}" for k in range(len(self.x0))]
+        if not self.by_name and self.is_elaborate:
+            return PCSPSA(
+                lambda rng, **params: self(np.array([*params.values()], float).T, rng),
+                dict(zip(names, self.x0, strict=True)),
+                **self.options | more,
+            )
         if not self.by_name:
             return PCSPSA(self, self.x0, **self.options | more)
-        names = [f"p{k}" for k in range(len(self.x0))]
         space = dict.fromkeys(names, (-4.0, 4.0)) | {"p0": range(-4, 5), "kind": ["a", "b"]}
+        if self.is_elaborate:
+            space |= dict.fromkeys(names[1:2], stats.triang(0.5, -5, 10))
+            space["kind"] = {"a": {}, "b": {"idle": (4, 512, "log")}}
         options = self.options | more
         if "previous" in options:
             points, values = options["previous"]
             rows = [dict(zip(names, x, strict=True), kind="a") for x in points]
             options["previous"] = rows, values
         result = tune(
-            lambda rng, kind, **params: self(np.array([*params.values()], float), rng),
+            lambda rng, kind, idle=0, **params: self(np.array([*params.values()], float), rng),
             space,
             start=dict(zip(names, self.x0, strict=True)),
             maximize=self.sign < 0,
@@ -117,6 +129,7 @@ def draw(seed):
         options["previous"] = points, stale
     if not options.get("vectorized") and chance(0.3):
         options["on_error"] = "skip"
+    job.is_elaborate = chance(0.4)
     return job
 
 
@@ -158,6 +171,8 @@ def test_a_run_keeps_its_promises(seed, tmp_path):
     result, points, values = run_quietly(job, **files), np.array(job.points), np.array(job.values)
     assert result.nfev == len(points) <= job.options["maxfev"]
     assert result.n_failed == np.isnan(values).any(axis=1).sum()
+    if job.by_name:
+        np.testing.assert_equal(result.trials["value"], values[:, 0])
     assert len(np.unique(points, axis=0)) > 2 or result.status == 2
     if job.sd:
         _check_noisy(job, result, points, values)

@@ -1,11 +1,14 @@
 """`tune` speaks of names and the user's units throughout."""
 
 import json
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import OptimizeResult
 
 from pcgrad import tune
 from tests.support import Z
@@ -94,7 +97,8 @@ def test_the_journal_is_by_name_and_serves_another_space(tmp_path):
     changed = SPACE | {"depth": range(2, 20), "loss": [None, "new"], "width": [32, 64, 256]}
     frame = pd.read_json(path, lines=True)
     for previous in (path, (frame["params"].tolist(), frame["value"])):
-        assert mean(**run(space=changed, previous=previous, maxfev=20).params) > 0.88
+        with pytest.warns(RuntimeWarning, match="of the 60 rows.*'loss' is none of its choices"):
+            assert mean(**run(space=changed, previous=previous, maxfev=20).params) > 0.88
 
 
 def test_a_checkpoint_keeps_previous_and_the_error_is_by_name(tmp_path):
@@ -115,6 +119,48 @@ def test_a_checkpoint_keeps_previous_and_the_error_is_by_name(tmp_path):
         run(mean, checkpoint=tmp_path / "run.npz", maximize=False)
 
 
+def test_trials_list_every_call_also_after_a_resume(tmp_path):
+    calls = []
+
+    def func(size, kind, rng):
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        calls.append((size, kind, value := size + rng.normal()))
+        return {"gain": value, "load": size, "error": 1.0} if size > 0.1 else {}["lost"]
+
+    space = {"size": (0.0, 1.0), "kind": ["a", None]}
+    options = {"output_bounds": [(None, 5)] * 2, "on_error": "skip", "maxfev": 30}
+    options |= {"checkpoint": tmp_path / "run.npz", "journal": tmp_path / "calls.jsonl"}
+    stop = 15
+    with pytest.warns(RuntimeWarning, match="KeyError"), pytest.raises(KeyboardInterrupt):
+        run(func, space, **options)
+    stop = None
+    with warnings.catch_warnings(action="ignore"):
+        trials = run(func, space, **options).trials
+    assert [*trials] == [
+        *("value", "load", "output_error", "duration", "error", "param_size", "param_kind")
+    ]
+    sizes, kinds, values = map(list, zip(*calls, strict=True))
+    assert (trials["param_size"], trials["param_kind"]) == (sizes, kinds)
+    failed = np.less_equal(sizes, 0.1)
+    np.testing.assert_equal(trials["value"], np.where(failed, np.nan, values))
+    assert trials["error"] == ["KeyError: 'lost'" if own else None for own in failed]
+    assert (pd.DataFrame(trials)["duration"] >= 0).sum() == 30
+
+
+@pytest.mark.parametrize("best", [{0: 1, 1: 5}, {}], ids=str)
+def test_the_result_prints_every_parameter_on_a_few_lines(best):
+    def func(slack, con, rng):
+        return slack + (con is not None) + 0.01 * rng.normal()
+
+    result = run(func, {"slack": (0.0, 1.0), "con": [None, best]}, maxfev=20)
+    lines = repr(pickle.loads(pickle.dumps(result))).splitlines()
+    assert isinstance(result, OptimizeResult)
+    assert len(lines) < 12
+    assert {"slack", "con", "fun", "improvement"} <= {line.partition(" ")[0] for line in lines}
+    assert repr(best) in str(result)
+
+
 def test_the_progress_bar_is_in_the_users_sign(capsys):
     run(maxfev=20)
     assert capsys.readouterr() == ("", "")
@@ -128,7 +174,7 @@ def test_the_progress_bar_is_in_the_users_sign(capsys):
         ({"space": SPACE | {"depth": (1, 8)}}, r"'depth'.*range\(1, 9\) or \(1.0, 8.0\)"),
         ({"space": SPACE | {"rate": (1.0, 0.1)}}, "'rate'.*lower one first"),
         ({"space": SPACE | {"rate": (0.0, np.inf)}}, "'rate'.*finite"),
-        ({"space": SPACE | {"rate": stats.norm()}}, "'rate'.*loguniform"),
+        ({"space": SPACE | {"rate": stats.norm(0, -1)}}, "'rate'.*no finite quantiles"),
         ({"space": SPACE | {"loss": "hinge"}}, "'loss'.*list of choices"),
         ({"space": SPACE | {"loss": []}}, "'loss'.*some choices"),
         ({"space": SPACE | {"speed": [1, 2]}}, "'speed'"),
