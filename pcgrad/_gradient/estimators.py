@@ -186,7 +186,7 @@ class DerivativeEstimator(BaseEstimator):
 
     def _named_points(self, X: Any, shape: tuple[int, ...], names: Names) -> Points:
         """Read numbers in the order of `names`. scikit-learn knows names from data frames alone."""
-        rows = _finite_rows(X if len(shape) == 2 else [X], names)
+        rows = _finite_rows(np.asarray(X) if len(shape) == 2 else [X], names)
         if rows.shape[1] != len(names.names):
             raise ValueError(f"X must have a number for each of {names.names}; got shape {shape}.")
         if names.are_keywords:

@@ -145,7 +145,8 @@ def PCSPSA(
         `x`, and `x_stderr`, how far each coordinate may be from the local minimum; `fun`, the mean
         of fresh calls at x; `jac`, the local model's gradient there; `improvement`, the mean at x0
         less that at x, from calls that did not choose x; `outputs`, the limited outputs' means at
-        x; a ``_stderr`` for each of those four; `maxcv`, the largest violation of a constraint;
+        x; a ``_stderr`` for each of those four; `output_names`, the names of those outputs or None;
+        `maxcv`, the largest violation of a constraint;
         `nfev`, `n_failed` and `nit`; `history`, a dict of arrays with one row per iteration (nfev,
         x, x_stderr, fun, fun_stderr, step, noise); `success`, `message` and `status`. If the answer
         looks worse than a feasible x0, `x` is x0. The status is 0 (converged), 1 (`maxfev` spent),

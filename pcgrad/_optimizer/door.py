@@ -48,7 +48,8 @@ def read_job(names: Names, x0: Any, estimator: Any, **options: Any) -> Job:
         problem = with_feasible_start(
             Problem.from_options(x0, pilot=pilot, **names.options(options))
         )
-    is_named = names.are_keywords or not is_default(names.names)
+    are_distinct = len(set(names.names)) == len(names.names)
+    is_named = names.are_keywords or (are_distinct and not is_default(names.names))
     notes = Notes(names=names.names if is_named else None)
     reader = names if is_named else Names()
     return Job(problem, notes, reader, fitted_start(estimator, pilot, problem))
@@ -77,6 +78,9 @@ def shown(run: Run, notes: Notes, status: Status | None = None) -> OptimizeResul
     """Return the result so far, in the user's sign and by name if x0 has names."""
     result = run.result(status)
     result.fun, result.history["fun"] = notes.sign * result.fun, notes.sign * result.history["fun"]
+    if "output_names" not in result:
+        limited = (run.tally.names or [])[1:]
+        result.output_names = limited or None
     if notes.names is None:
         return result
     labels = tuple(notes.names)

@@ -25,8 +25,8 @@ class NamedResult(OptimizeResult):
             _row(name, self[name], self[f"{name}_stderr"]) for name in ("fun", "improvement")
         ]
         if "observed" not in self:
-            limited = enumerate(zip(self.outputs, self.outputs_stderr, strict=True))
-            figures += [_row(f"outputs[{k}]", *own) for k, own in limited]
+            names = self.output_names or [f"outputs[{k}]" for k in range(len(self.outputs))]
+            figures += map(_row, names, self.outputs, self.outputs_stderr)
         rows = [("parameter", "value", "stderr"), *params, ("", "", ""), *figures]
         first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
         table = [

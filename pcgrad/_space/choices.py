@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -120,10 +122,17 @@ def _essence(value: Any) -> Any:
         # Functions and classes of several modules may share a name.
         owner = getattr(value, "__self__", None)
         return getattr(value, "__module__", None), name, value if owner is None else _essence(owner)
-    if hasattr(value, "get_params"):
-        return _essence(type(value)), _essence(value.get_params(deep=False))
-    if hasattr(value, "fit") and hasattr(value, "__dict__") and not hasattr(value, "rvs"):
-        # By scikit-learn's convention, a name with an underscore at an end is no setting.
-        settings = {name: own for name, own in vars(value).items() if name == name.strip("_")}
-        return _essence(type(value)), _essence(settings)
+    if hasattr(value, "get_params") or (hasattr(value, "fit") and hasattr(value, "__dict__")):
+        return _essence(type(value)), _essence(_settings(value))
     return value
+
+
+def _settings(model: Any) -> Mapping[str, Any]:
+    """Return what a model was made with, and nothing that it has learnt."""
+    with suppress(AttributeError, TypeError):
+        return dict(model.get_params(deep=False))
+    state = getattr(model, "__dict__", {})
+    with suppress(KeyError, TypeError, ValueError):
+        return {name: state[name] for name in inspect.signature(type(model)).parameters}
+    # By scikit-learn's convention, what is learnt has a name that ends in an underscore.
+    return {name: own for name, own in state.items() if not name.endswith("_")}

@@ -16,8 +16,10 @@ from typing import Any
 
 import numpy as np
 
-# What text files hold for None, NaN, True and False, in lower case.
-_WORDS = dict.fromkeys(("", "none", "null", "nan", "na", "<na>")) | {"true": 1, "false": 0}
+# What text files hold for None and NaN. Like pandas, it takes "none" for a word.
+_BLANKS = ("", "None", "null", "NULL", "NA", "N/A", "#N/A", "<NA>")
+# What they hold for flags, in any case.
+_FLAGS = {"true": True, "false": False}
 # pandas' missing values, which are known by name alone.
 _MISSING = ("NAType", "NaTType")
 # A column repeats its texts, so the readings of this many are kept.
@@ -100,8 +102,8 @@ def _label_key(label: Any) -> Hashable:
 @lru_cache(_REMEMBERED)
 def _parsed(text: str) -> Any:
     """Return the plain data that `text` spells, or else the text."""
-    if (word := text.strip().lower()) in _WORDS:
-        return _WORDS[word]
+    if (word := text.strip()) in _BLANKS or word.lower() in _FLAGS:
+        return _FLAGS.get(word.lower())
     for parse in (int, float, json.loads, _literal):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError):
             return parse(text)

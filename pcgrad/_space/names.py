@@ -13,7 +13,7 @@ import numpy as np
 
 from pcgrad._box import Box
 from pcgrad._space.choices import unwrapped
-from pcgrad._space.labels import as_number, places_of
+from pcgrad._space.labels import as_number, is_default, places_of
 from pcgrad._space.parameters import Unreadable
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import CoordinateError, labels_of, per_coordinate, require_order
@@ -57,9 +57,14 @@ class Names:
         """Return the numbers of a dict with all the names, or of a list of such. Others pass."""
         if isinstance(given, list | tuple) and given and isinstance(given[0], Mapping):
             return [self.in_order(option, own) for own in given]
-        if not self.is_by_name(given):
+        has_labels = self.are_keywords and not is_default(labels_of(given) or ())
+        if not (has_labels or self.is_by_name(given)):
             return given
         if hasattr(given, "columns"):
+            if self.is_among(given.index):
+                given = given.iloc[
+                    self.listed(option, {k: n for n, k in enumerate(given.index)}, None)
+                ]
             return self.in_order(option, given.to_dict("records"))
         values = self.listed(option, given, None)
         for label, value in zip(self.labels or (), values, strict=True):
@@ -159,8 +164,10 @@ class Names:
             raise ValueError(error.about(self.of(error.coordinate))) from None
 
     def is_by_name(self, given: Any) -> bool:
-        """Return whether `given` is a dict, or beside keywords a pandas object with such labels."""
-        axes = getattr(given, "axes", ()) if self.are_keywords else ()
+        """Return whether `given` is a dict, or beside keywords a pandas object with names."""
+        axes = list(getattr(given, "axes", ())) if self.are_keywords else []
+        if len(axes) == 1:
+            return not is_default(axes[0])
         return isinstance(given, Mapping) or any(map(self.is_among, axes))
 
     def is_among(self, labels: Any) -> bool:

@@ -12,12 +12,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._space.choices import Choices, unwrapped
 from pcgrad._space.labels import as_number
 
 # A number within this share of a choice is that choice, as a float32 column leaves it.
 _SAME_CHOICE = 1e-6
+# A distribution is known by these quantiles, which cover its body and both tails.
+_KNOWN_BY = (0.001, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.999)
+# Versions of scipy agree on so many of their digits.
+_KNOWN_DIGITS = 8
 
 
 class Unreadable(ValueError):
@@ -176,7 +179,10 @@ class Quantiles(Parameter):
 
     @property
     def meaning(self) -> object:
-        return "quantiles", Fingerprint(self.law).text
+        # The object itself holds caches and a generator, which change as it is used.
+        values = [quantile(self.law, share) for share in _KNOWN_BY]
+        numbers = [*values, *map(self.law.cdf, values)]
+        return "quantiles", [f"{number:.{_KNOWN_DIGITS}g}" for number in numbers]
 
     def value(self, x: float) -> Any:
         if self.start is not None and x == self.start[0]:

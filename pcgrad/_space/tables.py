@@ -21,6 +21,8 @@ from pcgrad._validation import as_real_array
 _PREFIXES = ("param_", "params_", "params.", "")
 # The column of the objective in one table.
 OBJECTIVE = "value"
+# Beside columns with a prefix, these are the table's own and no parameters.
+_BOOKKEEPING = ("number", "duration", "error", "state", "seed", "row")
 # Optuna's states of a trial that has no final value.
 _UNFINISHED = ("RUNNING", "WAITING", "PRUNED")
 
@@ -189,9 +191,11 @@ def _columns(keys: Sequence[Any], reader: Reader) -> dict[str, Any]:
     matches = [
         places_of([prefix + name.strip() for name in names], headings) for prefix in _PREFIXES
     ]
-    for places in sorted(matches, key=lambda own: own.count(-1)):
+    best, *others = sorted(matches, key=lambda own: own.count(-1))
+    for places in (best, *others):
         for name, place in zip(names, places, strict=True):
-            if place >= 0 and keys[place] not in found.values():
+            is_own = place >= 0 and not (places is not best and headings[place] in _BOOKKEEPING)
+            if is_own and keys[place] not in found.values():
                 found.setdefault(name, keys[place])
     if missing := [name for name in names if name in reader.always and name not in found]:
         raise ValueError(

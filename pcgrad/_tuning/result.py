@@ -20,7 +20,7 @@ from pcgrad._space.tables import OBJECTIVE
 # The fields of the optimizer's result that say nothing of coordinates.
 _FIELDS = (
     *("fun", "fun_stderr", "improvement", "improvement_stderr", "outputs", "outputs_stderr"),
-    *("nfev", "n_failed", "nit", "status", "success"),
+    *("output_names", "nfev", "n_failed", "nit", "status", "success"),
 )
 # The words of its messages, as they are here.
 _WORDS = {"x0": "the start", "x": "params", "bounds": "ranges"}

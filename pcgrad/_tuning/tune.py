@@ -88,8 +88,8 @@ def tune(
         those two; `history`, with nfev, fun, fun_stderr, params and params_stderr for each
         iteration; `trials`, a dict of lists for `pandas.DataFrame`, with each call's ``value``,
         limited outputs, ``duration``, ``error`` and ``param_<name>``; and `outputs`,
-        `outputs_stderr`, `nfev`, `n_failed`, `nit`, `status`, `success` and `message` as for
-        `PCSPSA`. It prints as a short table.
+        `outputs_stderr`, `output_names`, `nfev`, `n_failed`, `nit`, `status`, `success` and
+        `message` as for `PCSPSA`. It prints as a short table.
 
     Examples
     --------
@@ -145,5 +145,8 @@ def _earlier_readings(space: Any, start: Any) -> Iterator[Space]:
             found = Space(space, start, defaults)
         except ValueError:
             continue
-        if np.all(found.box.clip(found.x0) == found.x0) and np.isfinite(found.box.width).all():
+        # They began no run on ends so vast that their arithmetic overflows.
+        with np.errstate(over="ignore"):
+            is_finite = np.isfinite([found.x0, found.box.width]).all()
+        if is_finite:
             yield found

@@ -110,6 +110,7 @@ def test_rows_that_cannot_be_used_are_counted_in_one_warning(given):
     [
         ([1, 0.5, 1.0], 1.0, "could be several"),
         ((0.001, 1.0), 0.0, "no logarithm"),
+        (["none", "l2"], np.nan, "none of its choices"),
         ((0.5, 0.5), 0.4, "now fixed"),
     ],
 )
@@ -130,6 +131,12 @@ def test_a_row_is_not_guessed_at(entry, cell, cause, given):
 def test_previous_that_cannot_be_matched_is_refused(previous, cause):
     with pytest.raises(ValueError, match=cause):
         tune(lambda **params: pytest.fail("It was called."), SPACE, previous=previous)
+
+
+def test_a_column_of_the_table_itself_is_not_taken_for_a_parameter():
+    table = {"number": [0], "value": [1.0], "params_a": [0.5]}
+    with pytest.raises(ValueError, match="'number' is not among"):
+        tune(lambda a, number: a, {"a": (0.0, 1.0), "number": range(3)}, previous=table)
 
 
 @pytest.mark.parametrize("kind", [dict, pd.Series])

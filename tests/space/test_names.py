@@ -42,11 +42,13 @@ def test_an_estimate_by_name_is_that_by_position(kind, vectorized):
 def test_later_points_are_matched_to_the_fitted_names():
     model = PCGradientEstimator(lambda spot, vol: spot**2 * vol).fit(POINT)
     other = {"vol": 1.0, "spot": 3.0}
-    for given in (other, [other], pd.Series(other), pd.DataFrame([other]), [3.0, 1.0]):
+    for given in (other, [other], pd.Series(other), pd.DataFrame([other]), pd.DataFrame([[3, 1]])):
         assert_allclose(np.ravel(model.predict(given)), [6, 9])
     assert model.score(POINT, {"vol": 4.0, "spot": 2.0}) == pytest.approx(0)
     with pytest.raises(ValueError, match="X lacks 'spot'"):
         model.predict({"vol": 1.0})
+    with pytest.raises(ValueError, match="X has 'a'"):
+        model.predict(pd.Series({"a": 1.0, "b": 1.0}))
 
 
 def test_a_limit_on_one_step_leaves_the_others_free():

@@ -198,15 +198,30 @@ def test_choices_are_told_apart_in_a_start_and_in_a_journal(choices, tmp_path):
     assert [id(call["k"]) for call in later] == [id(call["k"]) for call in same]
 
 
+class Shifter:
+    """A model that follows no convention."""
+
+    def __init__(self, share):
+        self.share = share
+
+    def fit(self, data):
+        self.mean = data.mean()
+
+    def fit_transform(self, data):
+        self.fit(data)
+        return data - self.share * self.mean
+
+
 @pytest.mark.parametrize("option", ["journal", "checkpoint"])
 def test_a_run_resumes_after_func_has_fitted_its_choices(option, tmp_path):
     data, calls = np.random.default_rng(0).normal(size=(20, 2)), []
 
-    def func(step, rng):
+    def func(step, unused, rng):
         calls.append(step)
         return step.fit_transform(data).mean() + 0.01 * rng.normal()
 
-    space = {"step": [StandardScaler(), make_pipeline(MinMaxScaler())]}
+    steps = [StandardScaler(), make_pipeline(MinMaxScaler()), Shifter(1), Shifter(2)]
+    space = {"step": steps, "unused": stats.norm}
     for _ in range(2):
         tune(func, space, maxfev=20, random_state=0, **{option: tmp_path / "file"})
     assert len(calls) == 20
