@@ -135,9 +135,11 @@ def test_a_run_from_a_dict_is_drawn_by_name():
 
 
 def test_a_parameter_is_drawn_only_where_it_exists():
-    space = {"model": {"tree": {"depth": range(1, 9)}, "line": {"slope": (0.0, 1.0)}}}
+    space = {"model": {"tree": {"depth": range(1, 9)}, None: {"slope": (0.0, 1.0)}}}
     result = tune(lambda model, **own: sum(own.values()), space, maxfev=20, random_state=0)
+    result.history["params"]["slope"][0] = None
     display = plotting.plot_parameters(result)
     plt.close(display.figure_)
-    _, depth, slope = (np.isnan(path.get_ydata()) for path in display.artists_["paths"])
-    assert np.all(depth != slope)
+    assert [panel.get_ylabel() for panel in display.ax_] == ["model", "slope"]
+    model, slope = (np.isnan(path.get_ydata()).tolist() for path in display.artists_["paths"])
+    assert (sum(model), slope[0], sum(slope)) == (0, True, 1)

@@ -55,7 +55,8 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
 def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Display:
     """Plot each parameter's path in a `PCSPSA` run, with the band that may hold the minimum.
 
-    The band is 1.96 times `x_stderr`. It fills the panel where the data could not tell.
+    The band is 1.96 times `x_stderr`. It fills the panel where the data could not tell. A
+    parameter of `tune` that exists at no iterate is left out.
 
     Parameters
     ----------
@@ -73,7 +74,12 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
     """
     history = _history(result)
     if "params" in history:
-        tracks, errors = history["params"], list(history["params_stderr"].values())
+        tracks = {
+            name: track
+            for name, track in history["params"].items()
+            if name in result.params or any(own is not None for own in track)
+        }
+        errors = [history["params_stderr"][name] for name in tracks]
     else:
         own = result.get("params") or [f"x[{k}]" for k in range(len(result.x))]
         tracks = dict(zip(own, history["x"].T, strict=True))
@@ -110,7 +116,7 @@ def plot_parameters(result: Any, *, names: Sequence[str] | None = None, ax: Any 
 
 def _path(ax: Any, calls: Array, track: Any, stderr: Array, alone: bool) -> tuple[Any, Any]:
     """Draw one parameter's path and its band. If it is `alone`, it sets the axis too."""
-    if np.isnan(stderr).all() and any(own is not None for own in track):
+    if len(track) and np.isnan(stderr).all():
         # A category has no error.
         shown = [literal(getattr(choice, "__name__", choice)) for choice in track]
         choices = list(dict.fromkeys(shown))

@@ -160,6 +160,7 @@ def run_quietly(job, **more):
     """Run with every warning an error, but for those that pcgrad means to give."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "func (gave|raised)|The data cannot separate")
+        warnings.filterwarnings("ignore", ".* rows of previous .* implied by an equality")
         return job.run(**more)
 
 
@@ -193,6 +194,8 @@ def _check_noisy(job, result, points, values):
     if result.status == 2 or "No fresh call" in result.message:
         return
     repeated = np.all(points == result.x, axis=1)
+    for name in {"kind", "idle"} & set(result.get("params", ())):
+        repeated &= np.equal(np.array(result.trials[f"param_{name}"], object), result.params[name])
     if not is_fit:
         # It is the mean of the latest calls there, of which under crn a pair counts once.
         fresh = values[repeated, 0][::-1]
