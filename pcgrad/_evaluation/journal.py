@@ -27,6 +27,8 @@ from pcgrad._warnings import warn
 FORMAT = 1
 # Every line that pcgrad writes starts like this.
 _START = f'{{"journal":{FORMAT},"entropy":"0x'
+# A line was a call if it looks like this, however a tool has spaced or ordered it.
+_CALL = re.compile(r'\{.*"entropy":\s*"0x')
 # A call cannot be told from others, or reused, without these.
 _NEEDED = ("run", "seed", "row", "point", "value")
 # Files are searched in blocks of so many characters, which is far quicker than by lines.
@@ -107,7 +109,7 @@ class Journal:
         """Yield the calls whose line holds `mark`. Lines that are blank or torn are passed over."""
         for line in self._lines(mark):
             if (entry := _parsed(line)) is None:
-                if line.startswith(_START) and line.count("{") == line.count("}"):
+                if _CALL.match(line) and line.count("{") == line.count("}"):
                     self.say(_DAMAGED)
                 continue
             if entry["journal"] > FORMAT:

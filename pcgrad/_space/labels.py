@@ -101,16 +101,18 @@ def _label_key(label: Any) -> Hashable:
 
 @lru_cache(_REMEMBERED)
 def _parsed(text: str) -> Any:
-    """Return the plain data that `text` spells, or else the text."""
+    """Return the plain data that `text` spells, or else the text without its padding."""
     if (word := text.strip()) in _BLANKS or word.lower() in _FLAGS:
         return _FLAGS.get(word.lower())
     for parse in (int, float, json.loads, _literal):
         with suppress(ValueError, SyntaxError, TypeError, RecursionError):
-            return parse(text)
-    return text
+            return parse(word.replace("\N{MINUS SIGN}", "-"))
+    return word
 
 
 def _literal(text: str) -> Any:
     # Python warns of odd text before it refuses it.
     with warnings.catch_warnings(action="ignore"):
-        return ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text))
+        found = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text))
+    # A number in brackets is negative to an accountant, and positive to Python.
+    return text if text.startswith("(") and is_number(found) else found

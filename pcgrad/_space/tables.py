@@ -121,7 +121,8 @@ def _records(table: Any) -> list[Mapping[Any, Any]]:
                 f"previous must give each point as a dict of names; got {others[0]!r}."
             )
         return rows
-    if len(set(names := [name for name, _ in table.items()])) < len(names):
+    # A spreadsheet may pad its headings.
+    if len(set(names := [str(name).strip() for name, _ in table.items()])) < len(names):
         raise ValueError(f"previous repeats a column among {names}. Keep one of each name.")
     columns = [_cells(name, column) for name, column in table.items()]
     if len({len(column) for column in columns}) > 1:
@@ -186,7 +187,6 @@ def _state(cell: Any) -> str:
 def _columns(keys: Sequence[Any], reader: Reader) -> dict[str, Any]:
     """Return the key of each parameter that has one, by the prefix that fits most of them."""
     names, found = list(dict.fromkeys(reader.names)), dict[str, Any]()
-    # A spreadsheet may pad its headings.
     headings = [str(key).strip() for key in keys]
     matches = [
         places_of([prefix + name.strip() for name in names], headings) for prefix in _PREFIXES

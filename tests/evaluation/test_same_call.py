@@ -179,7 +179,7 @@ def test_a_line_that_an_edit_has_damaged_is_named(tmp_path):
     options = {"maxfev": 20, "random_state": 0, "journal": (path := tmp_path / "calls.jsonl")}
     PCSPSA(q, [1.0, 2.0], **options)
     text = path.read_text()
-    path.write_text(text.replace("}\n", ",}\n", 1))
+    path.write_text(text.replace("}\n", ",}\n", 1).replace(":", ": ", 1))
     with pytest.warns(RuntimeWarning, match="no longer JSON"):
         PCSPSA(q, [1.0, 2.0], **options)
     path.write_text(text.replace("[1.0,", '["n/a",', 1))

@@ -74,6 +74,7 @@ FORMS = {
     "read_csv": lambda: pd.read_csv(as_text(TABLE)),
     "csv": lambda: ([*csv.DictReader(as_text(FRAME))], [*map(str, VALUES)]),
     "read_json": lambda: pd.read_json(io.StringIO(TABLE.to_json(orient="records"))),
+    "padded": lambda: pd.read_csv(io.StringIO(TABLE.to_csv(sep=";").replace(";", "; ")), sep=";"),
     "to_dict": TABLE.to_dict,
     "nullable": TABLE.convert_dtypes,
     "narrow types": lambda: TABLE.astype({"bias": int, "rate": "float32", "model": "category"}),
@@ -111,6 +112,7 @@ def test_rows_that_cannot_be_used_are_counted_in_one_warning(given):
         ([1, 0.5, 1.0], 1.0, "could be several"),
         ((0.001, 1.0), 0.0, "no logarithm"),
         (["none", "l2"], np.nan, "none of its choices"),
+        ((-1.0, 1.0), "(0.5)", "no finite number"),
         ((0.5, 0.5), 0.4, "now fixed"),
     ],
 )
