@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,14 +18,15 @@ from pcgrad._calibration.line import FAR
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._optimizer.problem.observed import Observed
+from pcgrad._space.names import read_scale
+from pcgrad._space.scales import spans_decades
 from pcgrad._typing import Array, Mask
 from pcgrad._validation import (
+    CoordinateError,
     as_point,
     check_dimension,
     check_flag,
-    labels_of,
-    per_coordinate,
-    require_order,
+    masked_entries,
     step_limits,
 )
 from pcgrad._warnings import warn
@@ -55,12 +56,9 @@ class Problem:
     given_x0: Array | None = None
     explore: bool = False
     observed: Observed | None = None
-    # What `tune` adds: the coordinates that number categories, those that are searched in
-    # logarithms, the sign that makes the objective a cost, and a hash of the names and choices.
+    # The coordinates that number categories, and those that are searched in logarithms.
     categories: Mask | None = None
     logs: Mask | None = None
-    sign: float = 1.0
-    space: str = ""
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
@@ -73,7 +71,7 @@ class Problem:
         x0: ArrayLike,
         *,
         bounds: Any = None,
-        estimator: Any = None,
+        pilot: Mapping[str, Any] | None = None,
         x_scale: ArrayLike | None = None,
         min_step: ArrayLike | None = None,
         max_step: ArrayLike | None = None,
@@ -85,11 +83,9 @@ class Problem:
         observed: Any = None,
         sigma: Any = None,
     ) -> Problem:
-        """Check the user's options."""
+        """Check the user's options. `pilot` has the parameters of an estimator."""
         start = as_point("x0", x0)
         check_dimension("x0", start.size)
-        lengths = {"x_scale": x_scale, "min_step": min_step, "max_step": max_step}
-        require_order(labels_of(x0), bounds=bounds, integrality=integrality, **lengths)
         box = Box.from_bounds(bounds, start.size)
         if (integers := _read_integrality(integrality, start.size)) is not None:
             box = _whole_box(box, integers)
@@ -97,8 +93,6 @@ class Problem:
             # Not an error, since basinhopping hops without regard to the bounds.
             warn("x0 lies outside the bounds, and is moved onto them.", OptimizeWarning)
             start = as_point("x0", box.clip(start))
-        if estimator is not None and not hasattr(estimator, "get_params"):
-            raise TypeError(f"estimator must be a PCGradientEstimator or None; got {estimator!r}.")
         constraints, output_box = as_list(constraints), _read_output_bounds(output_bounds)
         data = Observed.from_options(observed, sigma)
         if data and (output_box or integers is not None):
@@ -114,18 +108,17 @@ class Problem:
                 f"{_MOST_CONSTRAINED} coordinates; x0 has {start.size}. Vary fewer parameters."
             )
         if check_flag("explore", explore) and not np.isfinite(box.width).all():
-            raise ValueError(
+            raise CoordinateError(
                 "explore=True searches the whole box, and needs finite bounds; coordinate "
-                f"{int(np.argmin(np.isfinite(box.width)))} has none. Give it a plausible range."
+                "{} has none. Give it a plausible range.",
+                np.argmin(np.isfinite(box.width)),
             )
-        return cls(
+        problem = cls(
             start,
             box,
-            None if x_scale is None else per_coordinate("x_scale", x_scale, start.size),
+            read_scale(x_scale, start, box),
             *step_limits(min_step, max_step, start.size),
-            PilotDesign.from_params(
-                {} if estimator is None else estimator.get_params(), start.size
-            ),
+            PilotDesign.from_params(pilot or {}, start.size),
             check_flag("crn", crn),
             Constraints.from_scipy(constraints, start),
             integers,
@@ -133,6 +126,16 @@ class Problem:
             explore=bool(explore),
             observed=data,
         )
+        return problem.with_default_logs(masked_entries(x_scale))
+
+    def with_default_logs(self, unscaled: Mask | bool = False) -> Problem:
+        """Return the problem with logarithms for bounds that span decades, if nothing forbids.
+
+        An `x_scale` does, but for the coordinates that the user has left `unscaled`.
+        """
+        logs = spans_decades(self.box) & ~self.whole & self.has_free_steps
+        logs &= (unscaled | (self.x_scale is None)) & (self.constraints is None)
+        return replace(self, logs=logs | self.in_logs)
 
     @property
     def dim(self) -> int:
@@ -165,6 +168,16 @@ class Problem:
         """Which coordinates are whole numbers."""
         return np.zeros(self.dim, dtype=bool) if self.integers is None else self.integers
 
+    @property
+    def in_logs(self) -> Mask:
+        """Which coordinates are searched in logarithms."""
+        return np.zeros(self.dim, dtype=bool) if self.logs is None else self.logs
+
+    @property
+    def has_free_steps(self) -> Mask:
+        """Which coordinates have neither a `min_step` nor a `max_step`."""
+        return np.asarray((self.min_step == 0) & np.isinf(self.max_step))
+
     def expected_outputs(self, width: int, names: list[str] | None) -> Outputs:
         """Return what func must return, given what its calls have shown so far."""
         known = tuple(names) if names else None
@@ -179,7 +192,7 @@ class Problem:
     def costs(self, values: Array, names: Sequence[str] | None) -> Array:
         """Return what the run minimises, for calls with rows of `values` under those `names`."""
         if self.observed is None or np.isnan(values).all():
-            return self.sign * values[:, 0]
+            return values[:, 0].copy()
         return self.observed.matched(values.shape[1], names).costs(values)
 
     def missing(self, values: Array, costs: Array, names: Sequence[str] | None) -> Mask:
@@ -285,9 +298,10 @@ def _whole_box(box: Box, integers: Mask) -> Box:
         np.where(integers, np.floor(box.upper), box.upper),
     )
     if np.any(box.width < 0):
-        raise ValueError(
-            f"The bounds of coordinate {int(np.argmax(box.width < 0))} hold no whole number, so "
-            "the problem is infeasible. Widen them, or change its integrality."
+        raise CoordinateError(
+            "The bounds of coordinate {} hold no whole number, so "
+            "the problem is infeasible. Widen them, or change its integrality.",
+            np.argmax(box.width < 0),
         )
     return box
 
