@@ -41,6 +41,7 @@ def PCSPSA(
     previous: Any = None,
     observed: Any = None,
     sigma: Any = None,
+    loss: str = "linear",
     callback: Callable[..., Any] | None = None,
     maxfev: int | None = None,
     maxiter: int | None = None,
@@ -99,13 +100,16 @@ def PCSPSA(
     sigma : float, array_like, dict or Series, optional
         With `observed`: the data's standard errors, or their covariance matrix, as in
         `scipy.optimize.curve_fit` with ``absolute_sigma=True``. By default all weigh alike.
+    loss : {"linear", "huber", "poisson"}, default="linear"
+        With `observed`. "huber" limits the pull of a residual beyond two `sigma`, which it needs.
+        "poisson" is for counts, zeros included. Its misfit is the deviance, without `sigma`.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         `StopIteration` to end the run.
     maxfev : int, optional
         The budget of calls, at least 20, and never exceeded. By default ``max(1000, 200 * p)``.
     maxiter : int, optional
-        A limit on the iterations. Each is one move and one batch of calls.
+        A limit on the iterations. Each is one move and one round of probes.
     tol : float, optional
         Stop once the mean of `fun` at x is within `tol` of its local minimum, allowing for the
         noise. By default a noisy function uses the whole budget.
@@ -156,12 +160,15 @@ def PCSPSA(
         If x0 is a dict or a Series with names, `params` and `params_stderr` are `x` and `x_stderr`
         by name, and the result prints as a short table.
 
-        With `observed`, `fun` is the misfit without the bias from noise, and all comes from a
-        regression of the calls, unless fresh calls at x refute it. `outputs` has every output's
-        mean at x, `outputs_jac` their Jacobian, and `output_names` their names or None. `observed`
-        and `observed_stderr` have the data in that order. `x_covariance` is the covariance of x
-        that comes from the data, by `sigma` or else by the residuals; `x_stderr` is the error that
-        the noise of `fun` leaves.
+        With `observed`, the result prints as a table. `fun` is the misfit without the bias from
+        noise, `dof` its degrees of freedom, and `p_value` the chance of so large a one if the model
+        and the data's errors are true (NaN if those are unknown). `outputs` has every output's mean
+        at x, `outputs_jac` their Jacobian, and `output_names` their names or None. In that order,
+        `observed` and `observed_stderr` have the data, and `residuals` fitted less observed in
+        standard errors. `x_covariance` is the covariance of x that comes from the data, by `sigma`
+        or else by the residuals; `x_stderr` is the error that the noise of `fun` leaves.
+        `active_mask` is -1 or 1 for a parameter on its lower or upper bound. Under noise all this
+        comes from a regression of the calls, unless fresh calls at x refute it.
 
     Raises
     ------
@@ -212,6 +219,7 @@ def PCSPSA(
         explore=explore,
         observed=observed,
         sigma=sigma,
+        loss=loss,
     )
     by_name = replace(names, whole=job.problem.whole) if names.are_keywords else None
     function = UserFunction(

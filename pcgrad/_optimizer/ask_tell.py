@@ -37,7 +37,7 @@ class PCSPSAOptimizer:
         The start. A Series gives the result names.
     bounds, constraints, integrality, output_bounds, maxfev, maxiter, tol, estimator
         As for `PCSPSA`.
-    explore, previous, observed, sigma, x_scale, min_step, max_step, batch_size, random_state
+    explore, previous, observed, sigma, loss, x_scale, min_step, max_step, batch_size, random_state
         As for `PCSPSA`.
     crn : bool, default=False
         Promise to evaluate rows ``2i`` and ``2i + 1`` of each batch with the same random numbers,
@@ -70,6 +70,7 @@ class PCSPSAOptimizer:
         previous: Any = None,
         observed: Any = None,
         sigma: Any = None,
+        loss: str = "linear",
         maxfev: int | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -102,6 +103,7 @@ class PCSPSAOptimizer:
             explore=explore,
             observed=observed,
             sigma=sigma,
+            loss=loss,
         )
         earlier = read_previous(problem, notes, previous, reader)
         self._notes = replace(notes, earlier=earlier.columns)

@@ -106,7 +106,7 @@ def differences(saved: Problem, given: Problem) -> list[str]:
     options = {"box": "bounds", "design": "estimator"}
     options |= {"integers": "integrality", "output_box": "output_bounds"}
     options |= {
-        "observed": "observed or sigma",
+        "observed": "observed, sigma or loss",
         "logs": "the scales",
         "categories": "space",
     }

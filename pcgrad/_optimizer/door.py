@@ -15,10 +15,11 @@ from pcgrad._optimizer.descent.start import Start, fitted_start
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Notes, Trials
 from pcgrad._optimizer.previous import in_order_of_outputs
-from pcgrad._optimizer.printing import NamedResult
+from pcgrad._optimizer.printing import FitResult, NamedResult
 from pcgrad._optimizer.problem.coordinates import with_feasible_start
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.verdict import Status
+from pcgrad._optimizer.report import Ending
+from pcgrad._optimizer.verdict import Status, warn_of_open_parameters
 from pcgrad._space.labels import is_default
 from pcgrad._space.names import Names
 from pcgrad._space.tables import Reader
@@ -71,7 +72,10 @@ def told(
         trials = notes.trials.joined(batch)
         notes = replace(notes, trials=trials.joined(beside) if beside else trials)
     extra = len(beside.points) if beside else 0
-    return run.tell(notes.signed(batch.values), names=names, extra_calls=extra, **facts), notes
+    run = run.tell(notes.signed(batch.values), names=names, extra_calls=extra, **facts)
+    if run.tally.finished and run.tally.ending != Ending.FAILING:
+        warn_of_open_parameters(run.coordinates, run.tally, notes.names)
+    return run, notes
 
 
 def shown(run: Run, notes: Notes, status: Status | None = None) -> OptimizeResult:
@@ -81,10 +85,11 @@ def shown(run: Run, notes: Notes, status: Status | None = None) -> OptimizeResul
     if "output_names" not in result:
         limited = (run.tally.names or [])[1:]
         result.output_names = limited or None
+    is_fit = run.problem.observed is not None
     if notes.names is None:
-        return result
+        return FitResult(result) if is_fit else result
     labels = tuple(notes.names)
-    return NamedResult(
+    return (FitResult if is_fit else NamedResult)(
         result,
         params=Names(labels, whole=run.coordinates.problem.whole).params(result.x),
         params_stderr=Names(labels).params(result.x_stderr),

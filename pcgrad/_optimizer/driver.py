@@ -228,7 +228,7 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, Batch | None]:
     retry = _batch(
         np.array([suspects[0], centre]), run.context.seed("retry"), None, np.ones(2, dtype=bool)
     )
-    failed = np.isnan(evaluate(retry).values[:, 0])
+    failed = np.isnan(evaluate(retry).values).all(axis=1)
     if retry.error is None or failed.tolist() != [True, False]:
         raise error
     return batch, retry

@@ -31,13 +31,7 @@ from pcgrad._optimizer.repeats import Repeats
 from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Handover, Report
 from pcgrad._optimizer.result import describe
 from pcgrad._optimizer.tally import Tally
-from pcgrad._optimizer.verdict import (
-    RUNNING,
-    Status,
-    refutes_convergence,
-    verdict,
-    warn_of_open_parameters,
-)
+from pcgrad._optimizer.verdict import RUNNING, Status, refutes_convergence, verdict
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
 
@@ -293,7 +287,6 @@ class Run:
             run = replace(run, tally=replace(run.tally, ending=Ending.BUDGET))
         tally = run.tally.answered(self.problem).logged(self.problem)
         tally = replace(tally, ending=tally.ending if tally.best else Ending.FAILING, finished=True)
-        warn_of_open_parameters(self.problem, tally)
         return replace(self, tally=tally, calls=self.calls.released().thinned())
 
     def _gone_on(self) -> Run:

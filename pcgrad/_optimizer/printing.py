@@ -1,11 +1,13 @@
-"""A result by name, which prints as a short table."""
+"""Results that print as a short table."""
 
 from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 # The message is wrapped to the width of a plain terminal.
@@ -14,6 +16,7 @@ _WIDTH = 80
 _LONGEST_VALUE = 48
 # A number has this many digits, or as many more as its error calls for, up to the second.
 _DIGITS = (4, 12)
+_AT_BOUND = {-1: "at its lower bound", 0: "", 1: "at its upper bound"}
 
 
 class NamedResult(OptimizeResult):
@@ -24,16 +27,38 @@ class NamedResult(OptimizeResult):
         figures = [
             _row(name, self[name], self[f"{name}_stderr"]) for name in ("fun", "improvement")
         ]
-        if "observed" not in self:
-            names = self.output_names or [f"outputs[{k}]" for k in range(len(self.outputs))]
-            figures += map(_row, names, self.outputs, self.outputs_stderr)
-        rows = [("parameter", "value", "stderr"), *params, ("", "", ""), *figures]
-        first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
-        table = [
-            f"{name:{first}}  {value:>{second}}  {error}".rstrip() for name, value, error in rows
-        ]
-        counts = ", ".join(f"{name}={self[name]}" for name in ("nfev", "n_failed", "success"))
-        return "\n".join([*textwrap.wrap(self.message, _WIDTH), *table, counts])
+        limited = enumerate(zip(self.outputs, self.outputs_stderr, strict=True))
+        figures += [_row(f"outputs[{k}]", *own) for k, own in limited]
+        return _printed(self, [("parameter", "value", "stderr"), *params, ("", "", ""), *figures])
+
+
+class FitResult(OptimizeResult):
+    """An `OptimizeResult` that prints a fit's parameters and misfit. `keys()` lists the rest."""
+
+    def __repr__(self) -> str:
+        names = self.get("params") or [f"x[{k}]" for k in range(len(self.x))]
+        rows = [("parameter", "value", "data error", "noise error", "")]
+        errors = np.sqrt(np.diag(self.x_covariance))
+        for name, x, error, noise, side in zip(
+            names, self.x, errors, self.x_stderr, self.active_mask, strict=True
+        ):
+            rows.append((*_row(name, x, error), f"{noise:.2g}", _AT_BOUND[side]))
+        misfit = f"misfit {self.fun:.4g}" + f" +- {self.fun_stderr:.2g}" * bool(self.fun_stderr)
+        chance = "" if math.isnan(self.p_value) else f", p_value {self.p_value:.2g}"
+        return _printed(self, rows, f"{misfit} on {self.dof} degrees of freedom{chance}")
+
+
+def _printed(result: OptimizeResult, rows: Sequence[tuple[str, ...]], *lines: str) -> str:
+    """Return the message, a table with values in its second column, `lines` and the counts."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [
+        "  ".join(
+            f"{cell:{'>' if k == 1 else '<'}{widths[k]}}" for k, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+    counts = ", ".join(f"{name}={result[name]}" for name in ("nfev", "n_failed", "success"))
+    return "\n".join([*textwrap.wrap(result.message, _WIDTH), *table, *lines, counts])
 
 
 def _row(name: str, value: Any, stderr: float) -> tuple[str, str, str]:

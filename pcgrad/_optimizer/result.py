@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._optimizer.fit.goodness import Goodness
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.observed import Observed
 from pcgrad._optimizer.report import Record
 from pcgrad._optimizer.tally import Tally
-from pcgrad._optimizer.verdict import Status
-from pcgrad._typing import Array, Mask
+from pcgrad._optimizer.verdict import Status, output_names
+from pcgrad._typing import Array
+
+# A parameter within this share of a bound rests on it. Logarithms leave that much round-off.
+_ON_BOUND = 1e-12
 
 
 def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> OptimizeResult:
@@ -50,20 +54,25 @@ def describe(coordinates: Coordinates, tally: Tally, outcome: Status) -> Optimiz
         history=_history(coordinates, tally.history),
     )
     if problem.observed is not None:
-        result.update(_fit(coordinates, tally, problem.observed, np.isinf(result.x_stderr)))
+        result.update(_fit(coordinates, tally, problem.observed, result))
     return result
 
 
 def _fit(
-    coordinates: Coordinates, tally: Tally, observed: Observed, unknown: Mask
+    coordinates: Coordinates, tally: Tally, observed: Observed, result: OptimizeResult
 ) -> dict[str, Any]:
-    """Return the fields of a fit to data, whose `unknown` coordinates the data leave open."""
-    data, errors = np.full((2, tally.width), np.nan)
+    """Return the fields that a fit to data adds to the `result`."""
+    data, errors, residuals = np.full((3, tally.width), np.nan)
+    fit, unknown = Goodness.of(coordinates.reduced, tally), np.isinf(result.x_stderr)
     if tally.width:
         misfit = observed.matched(tally.width, tally.names)
         data[misfit.used] = misfit.data
         if observed.sigma is not None:
-            errors[misfit.used] = np.linalg.norm(np.c_[misfit.root], axis=1)
+            errors[misfit.used] = misfit.errors
+        elif observed.has_errors:
+            errors[misfit.used] = np.sqrt(np.maximum(result.outputs[misfit.used], 0))
+    box = coordinates.problem.box
+    is_low, is_high = (np.isclose(result.x, end, _ON_BOUND, 0) for end in (box.lower, box.upper))
     dim = coordinates.reduced.dim
     slopes = _or(tally.surroundings.outputs_jac, np.full((tally.width, dim), np.nan))
     root = coordinates.moves(_or(tally.surroundings.covariance_root, np.full((1, dim), np.nan)))
@@ -73,9 +82,13 @@ def _fit(
             np.isnan(covariance) | unknown | unknown[:, None], np.inf, covariance
         ),
         "outputs_jac": coordinates.gradient(slopes, 0 * slopes)[0],
-        "output_names": list(names) if (names := tally.names or observed.names) else None,
+        "output_names": output_names(coordinates.problem, tally),
         "observed": data,
         "observed_stderr": errors,
+        "residuals": fit.residuals if fit else residuals,
+        "dof": fit.dof if fit else 0,
+        "p_value": fit.p_value if fit else np.nan,
+        "active_mask": np.where(is_low, -1, 1 * is_high),
     }
 
 

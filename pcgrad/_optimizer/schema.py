@@ -24,7 +24,7 @@ from pcgrad._optimizer.explore.exploring import Exploring
 from pcgrad._optimizer.failures import Failures, Forbidden
 from pcgrad._optimizer.fit.axes import Axes
 from pcgrad._optimizer.fit.fitting import Fitting
-from pcgrad._optimizer.fit.moves import Tangent, Trials
+from pcgrad._optimizer.fit.moves import Attempts, Tangent
 from pcgrad._optimizer.fit.outlook import Outlook
 from pcgrad._optimizer.fit.pool import Pool
 from pcgrad._optimizer.fit.regression import PooledPairs
@@ -60,7 +60,7 @@ LASTING: dict[str, tuple[type, str]] = {
     "PilotDesign": (PilotDesign, "delta1 c gamma beta regression"),
     "Constraints": (Constraints, "matrix limits curves=nonlinear"),
     "Curve": (Nonlinear, "limits kept"),
-    "Observed": (Observed, "values names sigma sigma_names needs_names numbered"),
+    "Observed": (Observed, "values names sigma sigma_names needs_names numbered loss"),
     "Limits": (Limits, "maxfev maxiter tol batch_size"),
     "Tally": (
         Tally,
@@ -89,7 +89,7 @@ WORKING: dict[str, type] = {
     "pool": Pool,
     "outlook": Outlook,
     "tangent": Tangent,
-    "trials": Trials,
+    "attempts": Attempts,
     "pooled pairs": PooledPairs,
     "warp": Warp,
     "noise": RunningNoise,

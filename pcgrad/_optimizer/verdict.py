@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcgrad._optimizer.fit.goodness import Goodness
 from pcgrad._optimizer.phase import Context, OptimizerPhase
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
@@ -66,11 +67,10 @@ _SHOWN = 2.0
 _UNSHOWN = " No improvement on x0 could be shown beyond the noise."
 _RETURNED = " No improvement on x0 could be shown: the answer looked no better, so x is x0."
 _UNMEASURED = " No fresh call could measure x, so fun comes from calls that chose it."
-_UNDETERMINED = (
-    "The data cannot separate some parameters, as far as the calls show: those whose x_stderr and "
-    "x_covariance are inf. Other values fit as well. Fix some by equal bounds, add outputs that "
-    "depend on them, or raise maxfev."
-)
+# The data's errors rule out a misfit with less chance than this: one true model in a thousand.
+_RULED_OUT = 1e-3
+# A message lists no more than so many names.
+_MOST_NAMES = 8
 
 
 def verdict(
@@ -99,6 +99,8 @@ def verdict(
     if tally.start is not None and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         was_feasible = not tally.start.violations(problem).any()
         message += _RETURNED if tally.returned else _UNSHOWN * was_feasible
+    if (fit := Goodness.of(context.problem, tally)) is not None:
+        message += _doubts_of_fit(fit, output_names(problem, tally))
     return status, success, message + _UNMEASURED * (not tally.is_measured)
 
 
@@ -116,11 +118,59 @@ def _shows_minimum(problem: Problem, tally: Tally) -> bool:
     return is_curved and tally.shortfall <= POLISH * tally.improvement[0]
 
 
-def warn_of_open_parameters(problem: Problem, tally: Tally) -> None:
-    """Warn if a fit has ended with parameters that its calls do not pin down."""
+def warn_of_open_parameters(
+    coordinates: Coordinates, tally: Tally, names: list[str] | None
+) -> None:
+    """Warn if a fit has ended with parameters that are not pinned down, and say by whose fault."""
     errors = tally.surroundings.minimum_stderr
-    if problem.observed is not None and errors is not None and np.isinf(errors).any():
-        warn(_UNDETERMINED)
+    if coordinates.problem.observed is None or errors is None or not np.isinf(errors).any():
+        return
+    places = np.flatnonzero(np.isinf(coordinates.errors(errors)))
+    listed = _listed([repr(names[k]) if names else f"x[{k}]" for k in places])
+    if tally.surroundings.lacks_calls:
+        warn(
+            f"The calls are too few to determine {listed} through the noise of func, so their "
+            "x_stderr and x_covariance are inf. Use crn=True, or raise maxfev."
+        )
+    else:
+        warn(
+            f"The data cannot separate or pin down {listed}, whose x_stderr and x_covariance are "
+            "inf: other values nearby fit as well. Fix one by equal bounds, add outputs that "
+            "depend on them, or try another start if they have drifted to where they do nothing."
+        )
+
+
+def output_names(problem: Problem, tally: Tally) -> list[str] | None:
+    """Return the names that func gives its outputs, or else those of the data."""
+    names = tally.names or (problem.observed.names if problem.observed else None)
+    return list(names) if names else None
+
+
+def _doubts_of_fit(fit: Goodness, names: list[str] | None) -> str:
+    """Return what the user must know of outputs that lack a value, and of too large a misfit."""
+
+    def name(output: int | np.intp) -> str:
+        return repr(names[output] if names else int(output))
+
+    message = ""
+    if fit.lacking.any():
+        listed = _listed([*map(name, np.flatnonzero(fit.lacking))])
+        message += f" The fit ignores output {listed}, for which func gives no value at x."
+    if fit.p_value < _RULED_OUT:
+        worst = int(np.nanargmax(np.abs(fit.residuals)))
+        allowing = "Poisson's law" if fit.data.loss == "poisson" else "sigma"
+        message += (
+            f" The model does not match the data: the misfit is larger than {allowing} allows "
+            f"(p_value {fit.p_value:.1g}). The worst is output {name(worst)}, off by "
+            f"{abs(fit.residuals[worst]):.3g} standard errors. Check that datum, the errors and the "
+            "model, or try other starts."
+        )
+    return message
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
 
 
 def _name_outputs(problem: Problem, best: Record, excess: Array, names: list[str] | None) -> str:

@@ -15,7 +15,6 @@ from pcgrad.plotting.display import (
     MOST_NAMES,
     Display,
     axes_or_new,
-    draw_intervals,
     literal,
     name_ticks,
 )
@@ -142,7 +141,7 @@ def plot_gradient(
     if relative:
         return Display(ax, ax.figure, _tornado(ax, values, half_widths, labels["input"], level))
     artists = {
-        "gradient": draw_intervals(ax, values, half_widths, labels["input"]),
+        "gradient": _intervals(ax, values, half_widths, labels["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
     }
     ax.set(xlabel="coordinate", ylabel=f"derivative, {100 * level:g}% interval")
@@ -173,7 +172,7 @@ def plot_check(check: GradientCheck, *, level: float = 0.95, ax: Any = None) -> 
     by_coordinate = check.n_directions is None
     worst = check.worst_coordinates if by_coordinate and not check else check.worst_coordinates[:0]
     artists = {
-        "differences": draw_intervals(ax, differences, half_widths, measured._axes["input"]),
+        "differences": _intervals(ax, differences, half_widths, measured._axes["input"]),
         "zero": ax.axhline(0, color="gray", linewidth=0.8),
         "worst": ax.plot(worst, differences[worst], "o", color="tab:red", zorder=3)[0],
     }
@@ -246,3 +245,11 @@ def _place(labels: Axes, axis: str, chosen: int | str, name: str = "") -> int:
 def _name_output(ax: Any, labels: Axes, output: int) -> None:
     if "output" in labels:
         ax.set_title(literal(f"output {labels['output'][output]}"))
+
+
+def _intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
+    """Draw a named point with its error bar for each of the `values`."""
+    name_ticks(ax.xaxis, names, rotation=30, ha="right")
+    return ax.errorbar(
+        np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
+    )

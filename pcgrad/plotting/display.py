@@ -6,10 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pcgrad._typing import Array
-
 # More names than this would overlap on an axis.
 MOST_NAMES = 30
 
@@ -53,11 +49,3 @@ def name_ticks(axis: Any, names: Sequence[Any], **style: Any) -> None:
         axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     else:
         axis.set_ticks(range(len(names)), [*map(literal, names)], **style)
-
-
-def draw_intervals(ax: Any, values: Array, half_widths: Array, names: Sequence[Any]) -> Any:
-    """Draw a named point with its error bar for each of the `values`."""
-    name_ticks(ax.xaxis, names, rotation=30, ha="right")
-    return ax.errorbar(
-        np.arange(len(values)), values, half_widths, fmt="o", markersize=4, capsize=3
-    )

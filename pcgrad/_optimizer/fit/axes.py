@@ -28,13 +28,15 @@ _BOX_SHARE = 0.6
 _WIDEST = 0.5
 # In one round a step changes by no more than these factors: under noise, and without.
 _NOISY_CHANGES, _EXACT_CHANGES = (0.1, 3.0), (1e-3, 10.0)
-# A step whose calls have both failed shrinks by this factor.
-_AFTER_FAILURE = 0.25
+# A step changes by these factors if both its calls have failed, and if they have shown nothing.
+_AFTER_FAILURE, _AFTER_NOTHING = 0.25, 10.0
 # A step that is to shrink by this factor or more is not calibrated yet.
 _NARROWING = 0.1
-# A pair shows nothing if the squares of its parts are within this multiple of a slope's variance.
-# Noise alone gives three.
-_NOTHING = 4.0
+# Nor is one that is to grow by more than this, which only a size that was far too small allows.
+_STILL_GROWING = 6.0
+# Over n outputs, a sum of squares of noise with a mean of 2 has a variance of 8 / n. This is four
+# times that, for two standard deviations.
+_SCATTER = 32.0
 # A pair whose bend is this share of its slope's effect, or more, has leapt over something.
 _LEAP = 0.5
 # Repeats that differ by less than this many times the round-off show no noise.
@@ -48,6 +50,9 @@ _FORWARD_PRECISION = 1e-7
 # A coordinate's weight in the trust region falls by at most this factor a round, so that a
 # parameter whose effect fades does not run off. That is Moré's scaling.
 _FADING = 0.9
+# A coordinate that bends within its size weighs at least as if a move of that size removed this
+# share of the residuals. At 1 it slows the fits that cannot match their data.
+_BENDING = 0.3
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,10 @@ class Axes:
     def shape(self) -> Array:
         """The frame, in which a move of 1 changes the residuals by about 1."""
         return np.diag(1 / self.weights)
+
+    def widest(self, x: Array) -> Array:
+        """Return the widest steps around x."""
+        return np.asarray(_WIDEST * np.maximum(self.sizes, np.abs(x)))
 
     def least_pairs(self, context: Context) -> int:
         """Return the size of the next round. A central one has two streams at its centre."""
@@ -124,12 +133,28 @@ class Axes:
         is_smooth = self.is_forward or (state.is_calibrated and np.all(spoilt < _FORWARD_ERROR**2))
         serves = is_smooth and state.noise is None and not is_lost.any()
         serves = serves and bool(np.all(forward >= problem.min_step))
-        weights = np.maximum(_FADING * self.weights * (self.last_ratios < _LEAP), signals / steps)
+        weights = self._weights(
+            state, signals / steps, data.residuals(reading.means), probes.centre
+        )
         # Roughness that all the coordinates share acts as noise.
         noise[data.used] += state.roughness.min() / len(data.data) / data.precisions
         forward = _allowed(problem, probes.centre, forward)
-        state = replace(state, weights=weights, forward=forward, is_forward=serves)
+        state = replace(state, weights=weights, forward=forward, is_forward=bool(serves))
         return state, Differences(reading, weights, noise, spoilt)
+
+    def _weights(self, state: Axes, slopes: Array, residuals: Array, x: Array) -> Array:
+        """Return the weights that follow from the `slopes` and the calibrated `state`.
+
+        By its slope alone, a rate whose amplitude is still tiny would leap to where it has no
+        effect. So a coordinate that bends counts for a share of the residuals over its size.
+        """
+        rates = np.minimum(
+            state.last_ratios / state.last_steps, 1 / np.maximum(state.sizes, np.abs(x))
+        )
+        before = _FADING * self.weights * (self.last_ratios < _LEAP)
+        return np.asarray(
+            np.max([before, slopes, _BENDING * np.linalg.norm(residuals) * rates], axis=0)
+        )
 
     def _with_noise(self, context: Context, reading: Reading) -> Axes:
         """Update the noise. It may fall with the misfit, so its total moves geometrically."""
@@ -155,24 +180,27 @@ class Axes:
         is_lost, is_lopsided = (
             np.isnan(part[:, data.used]).all(axis=1) for part in (reading.odd, reading.even)
         )
-        is_blind = (odd + even <= _NOTHING * floor) & ~is_lost
+        # The even part has twice the floor's variance, and its square scatters beyond that.
+        chance = 2 + math.sqrt(_SCATTER / len(data.data))
+        is_blind = (odd <= chance * floor) & (even <= 2 * chance * floor) & ~is_lost
         ratios = np.where(is_blind, np.inf, np.sqrt(even / np.maximum(odd, floor)))
         is_rough, roughness = self._roughness(steps, ratios, even)
         floors = floor + roughness
-        # The even part has twice the floor's variance, and its square scatters beyond that.
-        bends = even - (2 + math.sqrt(32 / len(data.data))) * floors
+        bends = even - chance * floors
         signal, bend = (np.sqrt(np.maximum(own, floors / 4)) for own in (odd - floors, bends))
         # The paper's trade: a slope is off by noise / signal, and by about (bend / signal)**2.
         factors = (np.sqrt(floors) / bend * np.maximum(signal, bend) / bend) ** (1 / 3)
         least, most = _EXACT_CHANGES if self.noise is None else _NOISY_CHANGES
-        factors = np.where(is_blind, most, np.clip(factors, least, np.where(is_lopsided, 1, most)))
+        # A pair that has lost one call shows no bend. Without noise, narrowing it costs nothing.
+        limits = np.where(is_lopsided, _NARROWING if self.noise is None else 1, most)
+        factors = np.where(is_blind, _AFTER_NOTHING, np.clip(factors, least, limits))
         wanted = np.where(
             is_rough, self.last_steps, np.where(is_lost, _AFTER_FAILURE, factors) * steps
         )
         # Where nothing changes, a start near zero may have been a poor guess at the size.
         sizes = np.maximum(self.sizes, is_blind * np.minimum(wanted / _WIDEST, problem.scale))
-        wanted = _allowed(problem, x, np.minimum(wanted, _WIDEST * np.maximum(sizes, np.abs(x))))
-        is_open = (wanted <= _NARROWING * steps) | (is_blind & (wanted > 2 * steps))
+        wanted = _allowed(problem, x, np.minimum(wanted, replace(self, sizes=sizes).widest(x)))
+        is_open = (wanted <= _NARROWING * steps) | (is_blind & (wanted > _STILL_GROWING * steps))
         state = replace(
             self,
             sizes=sizes,

@@ -112,7 +112,8 @@ class Differences:
         """Too few calls show the correlations, so the errors count as independent."""
         if (count := len(self.noise)) <= _PATTERNS:
             return np.eye(count)
-        return np.random.default_rng(0).choice([-1.0, 1.0], (_PATTERNS, count)) / _PATTERNS**0.5
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PATTERNS, count))
+        return np.asarray(signs / math.sqrt(_PATTERNS))
 
     def at(self, z: Array) -> tuple[Array, Array]:
         slopes = self.reading.slopes / self.weights[:, None]

@@ -20,7 +20,7 @@ from pcgrad._optimizer.descent.descent import AFTER_RISE, AFTER_SHORTFALL, PATIE
 from pcgrad._optimizer.fit.axes import Axes
 from pcgrad._optimizer.fit.differences import Probes, Reading
 from pcgrad._optimizer.fit.misfit import LocalMisfit
-from pcgrad._optimizer.fit.moves import Trials
+from pcgrad._optimizer.fit.moves import Attempts
 from pcgrad._optimizer.fit.outlook import Outlook, described
 from pcgrad._optimizer.fit.pool import FIRST_RADIUS, Pool, are_wild
 from pcgrad._optimizer.fit.recorder import MisfitRecorder
@@ -67,7 +67,7 @@ class Fitting(OptimizerPhase):
     confirmed: Array | None = None
     # What the last round that was accepted has shown, and the calls that try moves from there.
     outlook: Outlook | None = None
-    trials: Trials | None = None
+    attempts: Attempts | None = None
     # In the frame of the probes. It is 0 while the sizes are to suggest it.
     radius: float = 0.0
     # The least that the misfit can have been in the first round.
@@ -88,15 +88,15 @@ class Fitting(OptimizerPhase):
         return cls(warp, Axes.begin(inner, inner.x0), None, inner.x0)._within_budget(context)
 
     def least_pairs(self, context: Context) -> int:
-        if self.trials is not None:
-            return len(self.trials.points) // 2
+        if self.attempts is not None:
+            return len(self.attempts.points) // 2
         return (self.pool or self.axes).least_pairs(context)
 
     def ask(self, context: Context) -> NextBatch:
         inner, centre, probes = self.warp.apply(context.problem), self.trial, None
         room = _short_of(inner.box, centre, 0.0)
-        if self.trials is not None:
-            points = self.trials.points
+        if self.attempts is not None:
+            points = self.attempts.points
         elif self.pool is not None:
             points = self.pool.points(context, inner, room, centre)
             # Beside an edge, pairs become one-sided.
@@ -110,8 +110,8 @@ class Fitting(OptimizerPhase):
 
     def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
         calls = self._usable(context, calls)
-        if self.trials is not None:
-            told = self._tried(context, self.trials, calls)
+        if self.attempts is not None:
+            told = self._tried(context, self.attempts, calls)
         elif self.pool is not None:
             told = self._pooled_round(context, self.pool, calls)
         else:
@@ -119,7 +119,7 @@ class Fitting(OptimizerPhase):
         report = Report(ending=told._ending())
         if (seen := told.outlook) is not None and seen is not self.outlook:
             # The first round probes the start, so it is no iteration.
-            report = replace(report, is_iteration=bool(self.outlook and not self.trials))
+            report = replace(report, is_iteration=bool(self.outlook and not self.attempts))
             report = replace(report, best=seen.record, surroundings=seen.surroundings)
         return told._within_budget(context), report
 
@@ -127,10 +127,13 @@ class Fitting(OptimizerPhase):
         if (outlook := self.outlook) is None:
             return Candidate(self.warp.origin, context.recorder(RunningNoise()))
         record, around, x = outlook.record, outlook.surroundings, outlook.record.x
-        if (winner := self.trials.winner if self.trials else None) is not None:
-            x = self._to_x(context, winner)
-        elif self.confirmed is not None:
-            x = self._to_x(context, self.trial)
+        winner = self.attempts.winner if self.attempts else None
+        if winner is not None or self.confirmed is not None:
+            x = self._to_x(context, self.trial if winner is None else winner)
+            # No round has probed there, so the minimum may be as far again.
+            assert around.minimum_stderr is not None
+            errors = np.hypot(around.minimum_stderr, context.problem.with_implied(x - record.x))
+            around = replace(around, minimum_stderr=errors)
         elif self.pool is not None and self.pool.calls is not None:
             # The last measurement sees only gross errors, so the last move stays near the probes.
             is_near = self._moved <= _UNCHECKED * self.pool.step
@@ -138,7 +141,7 @@ class Fitting(OptimizerPhase):
             local = self.pool.refitted(context, last)[1]
             record, around = described(context, self.warp, local, self.trial, self.pool.steps)
             x = record.x
-        recorder = MisfitRecorder(context.misfit, record, outlook.variances)
+        recorder = MisfitRecorder(context.misfit, record, outlook.variances * self._has_noise)
         return Candidate(x, recorder, around, saw_bowl=True)
 
     @property
@@ -153,7 +156,7 @@ class Fitting(OptimizerPhase):
         if self.pool is None or self.pool.settled_pairs:
             return replace(self, met_rounds=0), Report()
         # Only the budget had ended the differences.
-        state = replace(self, pool=None, trials=None, radius=0.0, met_rounds=0)
+        state = replace(self, pool=None, attempts=None, radius=0.0, met_rounds=0)
         return state._within_budget(context), Report()
 
     def hindrance(self, context: Context, improvement: float) -> Hindrance:
@@ -173,6 +176,11 @@ class Fitting(OptimizerPhase):
         if self.is_converged:
             return Ending.PRECISION
         return Ending.TOLERANCE if self.met_rounds >= PATIENCE else None
+
+    @property
+    def _has_noise(self) -> bool:
+        """Whether repeats have differed, or the pool takes roughness for noise."""
+        return self.pool is not None or self.axes.noise is not None
 
     @property
     def _moved(self) -> float:
@@ -206,7 +214,7 @@ class Fitting(OptimizerPhase):
     def _failed(self, context: Context, calls: Calls) -> Mask:
         """Return which calls have failed. Unless gaps come by chance, one output is enough."""
         seen = self.outlook
-        if seen is None or (seen.has_gaps and (self.pool or self.axes.noise is not None)):
+        if seen is None or (seen.has_gaps and self._has_noise):
             return np.isnan(calls.costs)
         return np.asarray(
             np.isnan(calls.values[:, context.misfit.used & ~np.isnan(seen.means)]).any(1)
@@ -251,13 +259,17 @@ class Fitting(OptimizerPhase):
     def _trying(self, context: Context, radius: float) -> Fitting:
         """Return the state with moves to try within `radius`, if calls could confirm their gain."""
         seen, feasible = self._outlook, self._feasible(context, self.trial)
-        pairs = context.limits.whole_pairs
-        trials = Trials.within(seen.tangent, feasible, radius, pairs, seen.confirmable)
-        state = replace(self, trials=trials, radius=radius)
-        return state if trials else state._idle(context)
+        # Steps that are yet to be mended cannot polish an answer.
+        is_crude = not (self.axes.is_calibrated or self.axes.is_forward)
+        least = max(seen.confirmable, is_crude * POLISH * seen.per_datum)
+        attempts = Attempts.within(
+            seen.tangent, feasible, radius, context.limits.whole_pairs, least
+        )
+        state = replace(self, attempts=attempts, radius=radius)
+        return state if attempts else state._idle(context)
 
-    def _tried(self, context: Context, trials: Trials, calls: Calls) -> Fitting:
-        """Take the calls at the `trials`: go on from the best, follow the curve, or shorten."""
+    def _tried(self, context: Context, attempts: Attempts, calls: Calls) -> Fitting:
+        """Take the calls at the `attempts`: go on from the best, follow the curve, or shorten."""
         seen = self._outlook
         # An output that is missing here or at x counts neither for the move nor against it.
         outputs = np.where(np.isnan(calls.values), seen.means, calls.values)
@@ -265,13 +277,15 @@ class Fitting(OptimizerPhase):
         residuals = data.residuals(np.where(np.isnan(seen.means), np.nan, outputs))
         residuals[self._failed(context, calls)] = np.nan
         gains = seen.misfit + seen.call_bias - np.sum(residuals**2, axis=1)
-        trials = trials.told(outputs, gains, self.radius)
-        if curved := trials.curved(seen.tangent, self._feasible(context, self.trial), residuals):
-            return replace(self, trials=curved)
-        if trials.winner is None:
-            return self._trying(context, trials.radius)
-        moved = replace(self, trial=trials.winner, confirmed=trials.outputs, radius=trials.radius)
-        return replace(moved, trials=None, idle_rounds=0)
+        attempts = attempts.told(outputs, gains, self.radius)
+        if curved := attempts.curved(seen.tangent, self._feasible(context, self.trial), residuals):
+            return replace(self, attempts=curved)
+        if attempts.winner is None:
+            return self._trying(context, attempts.radius)
+        moved = replace(
+            self, trial=attempts.winner, confirmed=attempts.outputs, radius=attempts.radius
+        )
+        return replace(moved, attempts=None, idle_rounds=0)
 
     def _idle(self, context: Context) -> Fitting:
         """No move can be confirmed. Mend the steps, turn to the pool, or else x is a minimum."""
@@ -280,7 +294,9 @@ class Fitting(OptimizerPhase):
         calls, least = self._since(context, seen.first_call), POLISH * seen.per_datum
         if axes.noise is not None:
             return (
-                state._pooling(context, calls) if axes.is_calibrated or idle >= PATIENCE else state
+                state._pooling(context, calls)
+                if axes.is_calibrated or idle >= 2 * PATIENCE
+                else state
             )
         if self.wide_misfit - seen.misfit > least + seen.confirmable:
             # Narrow steps miss the trend of a function that jumps, so wide ones have a look too.
@@ -294,7 +310,7 @@ class Fitting(OptimizerPhase):
 
     def _within_budget(self, context: Context) -> Fitting:
         """Turn to forward differences, or under noise to the pool, if the budget is short."""
-        if self.pool or self.trials:
+        if self.pool or self.attempts:
             return self
         if self.outlook and self.axes.noise is None:
             if (
@@ -317,7 +333,7 @@ class Fitting(OptimizerPhase):
         return state._moving(context, *pool.refitted(context, self.trial), calls)
 
     def _pooled_round(self, context: Context, before: Pool, calls: Calls) -> Fitting:
-        """Take a round of the pool, and accept its centre unless that is clearly worse than x."""
+        """Take a round of the pool. Accept its centre, unless that is clearly worse than x."""
         worked, seen, moved = ~np.isnan(calls.costs), self.outlook, self._moved
         pool, is_open = before.joined(context, calls), seen and moved and self.confirmed is None
         has_centre = worked[np.all(calls.points == calls.points[0], axis=1)].any()
@@ -346,7 +362,7 @@ class Fitting(OptimizerPhase):
         """Move to the regression's minimum, which the next round judges."""
         trial, gain = local.minimise(self._feasible(context, local.centre), self.radius)
         seen = Outlook.of(context, self.warp, local, calls, pool.steps, trial)
-        pool = pool.adapted(self.warp.apply(context.problem), local, trial, gain, calls)
+        pool = pool.adapted(local, trial, gain, calls, self.axes.widest(trial))
         return replace(self, pool=pool, trial=trial)._seen(seen, context.limits.tol)
 
     @property

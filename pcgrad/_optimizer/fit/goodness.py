@@ -111,10 +111,9 @@ class Goodness:
         slopes /= np.maximum(np.linalg.norm(slopes, axis=0), np.finfo(float).tiny)
         axes = np.linalg.svd(slopes, full_matrices=False)[0][:, : self.rank]
         scores = (counts - blurred) / np.sqrt(capped) @ axes
-        drawn = np.sum(deviance_residuals(blurred, counts, least) ** 2, axis=1)
-        drawn -= np.sum(scores**2, axis=1)
-        # The slope of a deviance by its own count's score is a covariance, since scores are white.
         terms = deviance_residuals(blurred, counts, least) ** 2
+        drawn = terms.sum(axis=1) - np.sum(scores**2, axis=1)
+        # The scores have unit variance, so a term's slope by its own is their covariance.
         links = np.mean((terms - terms.mean(axis=0)) * (counts - blurred), axis=0) / np.sqrt(capped)
         drawn -= scores @ (links @ axes)
         # A curve with the draws' first three moments reaches further into the tail than they do.

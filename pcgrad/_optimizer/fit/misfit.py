@@ -42,8 +42,9 @@ _TINY = 1e-200
 class OutputModel(Protocol):
     """All outputs around z = 0. One that has never had a value has a mean of NaN."""
 
-    # The variance of one call of each output.
-    noise: Array
+    @property
+    def noise(self) -> Array:
+        """The variance of one call of each output."""
 
     @property
     def mean_variance(self) -> Array:
@@ -105,7 +106,7 @@ class LocalMisfit:
         return 2 * self._slopes @ self._residuals, 4 * (from_means.T @ from_means + from_slopes)
 
     def minimise(self, feasible: FeasibleSet, radius: float) -> tuple[Array, float]:
-        """Return a feasible point within `radius`, and the decrease that the model expects there."""
+        """Return a feasible point within `radius`, and the decrease that is expected there."""
         x, value = self.centre, (first := float(self._residuals @ self._residuals))
         for _ in range(_STEPS):
             residuals, slopes = self._at(z := self.tangent.moves_to(x))

@@ -100,7 +100,7 @@ class Tangent:
 
 
 @dataclass(frozen=True)
-class Trials:
+class Attempts:
     """Moves of several lengths along a tangent, and the calls that have tried them.
 
     A move that falls short shows how the valley curves, and a second batch follows that curve.
@@ -121,7 +121,7 @@ class Trials:
     @classmethod
     def within(
         cls, tangent: Tangent, feasible: FeasibleSet, radius: float, pairs: int, hidden: float
-    ) -> Trials | None:
+    ) -> Attempts | None:
         """Return so many `pairs` of moves, unless their gain would be `hidden` by the noise."""
         flat, rows = feasible.tangent(tangent.centre), list[tuple[Array, float, float, float]]()
         least = max(hidden, _ROUND_OFF * float(tangent.residuals @ tangent.residuals))
@@ -142,9 +142,10 @@ class Trials:
         if not rows:
             return None
         rows = [rows[k % len(rows)] for k in range(2 * pairs)]
-        return cls(*map(np.array, zip(*rows, strict=True)))
+        points, dampings, lengths, promises = map(np.array, zip(*rows, strict=True))
+        return cls(points, dampings, lengths, promises)
 
-    def told(self, outputs: Array, gains: Array, radius: float) -> Trials:
+    def told(self, outputs: Array, gains: Array, radius: float) -> Attempts:
         """Return them with the best of their calls so far. A failed call has a gain of NaN."""
         best = int(np.argmax(gains := np.nan_to_num(gains, nan=-np.inf)))
         if gains[best] <= self.gain:
@@ -157,7 +158,7 @@ class Trials:
         winner, gain = self.points[best], float(gains[best])
         return replace(self, winner=winner, outputs=outputs[best], gain=gain, radius=radius)
 
-    def curved(self, tangent: Tangent, feasible: FeasibleSet, residuals: Array) -> Trials | None:
+    def curved(self, tangent: Tangent, feasible: FeasibleSet, residuals: Array) -> Attempts | None:
         """Return the moves corrected by their calls' `residuals`, if that may gain much more."""
         if self.is_curved or self.gain >= _KEPT * self.promises[0]:
             return None

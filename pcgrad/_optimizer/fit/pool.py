@@ -27,9 +27,7 @@ _FIRST_LENGTH = 7.0
 _RIVALS = (0.5, 2.0)
 # Under common random numbers, a pair's odd part has at most this share of its even part's variance.
 _MOST_COUPLING = 0.99
-# Probes go at most this many calibrated steps, if the bounds allow.
-_WIDEST = 15.0
-# Below this share of those steps or of x, round-off would blur them.
+# Below this share of the calibrated steps or of x, round-off would blur them.
 _NARROWEST = 1e-7
 # In one round their width changes by no more than these factors.
 _CHANGES = (0.25, 2.0)
@@ -162,16 +160,20 @@ class Pool:
         return replace(self, step=_CHANGES[0] * self.step)
 
     def adapted(
-        self, problem: Problem, local: LocalMisfit, trial: Array, gain: float, calls: Calls
+        self, local: LocalMisfit, trial: Array, gain: float, calls: Calls, widest: Array
     ) -> Pool:
-        """Choose the probes around `trial`, which promises that `gain`, after a round's `calls`."""
+        """Choose the probes around `trial`, which promises that `gain`, after a round's `calls`.
+
+        They stay within the `widest` steps. Further out a bend would pass for noise, and so call
+        for still wider ones.
+        """
         fit, pairs, at_edge = local.fit, len(calls) // 2, np.isnan(calls.costs).mean() > _AT_EDGE
         assert isinstance(fit, OutputRegression)
         settled = self.settled_pairs + pairs * (gain < 2 * local.noise_loss)
         step = local.balanced_step(trial, pairs + settled, self.coupling, fit.terms, fit.length)
         step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
         least = _NARROWEST * np.max(np.abs(trial) / self.scale, initial=1)
-        most = math.sqrt(problem.dim) * np.min(problem.box.width / self.scale / 3, initial=_WIDEST)
+        most = math.sqrt(len(trial)) * np.min(widest / self.scale)
         widen = _ADJUST if local.strengths[0][0] < _ENOUGH_STRENGTH and not at_edge else 1 / _ADJUST
         return replace(
             self,

@@ -35,7 +35,11 @@ class MisfitRecorder:
         """Describe x by the misfit of the calls' means, less the part that their noise adds."""
         worked = ~np.isnan(calls.values)
         counts, data = worked.sum(axis=0), self.data
-        if not counts[data.used].all():
+        assert self.forecast.outputs is not None
+        # An output that never has a value is no part of the fit.
+        if not (known := counts[data.used & ~np.isnan(self.forecast.outputs)]).all() or not len(
+            known
+        ):
             return None
         # Measured from one of them, equal values have exactly that mean and no variance.
         level = calls.values[worked.argmax(axis=0), np.arange(len(counts))]
@@ -44,12 +48,13 @@ class MisfitRecorder:
         # The products of its columns are the covariances of the means.
         root = (offsets - shifts) * worked / np.sqrt(np.maximum(counts * (counts - 1), 1))
         own, pooled = np.sum(root**2, axis=0), self.variances / np.maximum(counts, 1)
+        data = data.around(means, np.sqrt(np.maximum(own, pooled)))
         residuals, root = data.residuals(means), data.weigh(root[:, data.used])
         weighed = pooled[data.used] * data.precisions
         misfit = residuals @ residuals - np.sum(root**2) - weighed[counts[data.used] == 1].sum()
         gram = root @ root.T if len(root) < len(residuals) else root.T @ root
         variance = 4 * np.sum((root @ residuals) ** 2) + 2 * np.sum(gram**2)
-        if (fewest := counts[data.used].min()) < ENOUGH_CALLS:
+        if (fewest := known.min()) < ENOUGH_CALLS:
             linear = data.pulls(residuals) ** 2 @ pooled[data.used]
             square = weighed @ weighed * fewest / max(fewest - 1, 1)
             variance, own = max(variance, 4 * linear + 2 * square), np.maximum(own, pooled)

@@ -18,6 +18,10 @@ from pcgrad._typing import Array, Mask
 # Candidates for an output's ratio, over the largest eigenvalue's inverse. They range from no signal
 # to the least noise that the eigenvalues resolve.
 _RATIOS = np.geomspace(1e-1, 1e15, 49)
+# Gaps are filled at one in so many of them, which are a factor of ten apart.
+_COARSER = 3
+# Keeps the precision of the gaps invertible where two calls are the same, and is lost in any other.
+_RIDGE = 1e-12
 # The series ends with this degree. What follows counts as noise that grows with the distance.
 _DEGREE = 3
 # Keeps the logarithm of a constant output's scatter finite.
@@ -96,6 +100,7 @@ class OutputRegression:
         values = calls.values.reshape(len(products), -1)
         gaps, ratios = np.isnan(values), _RATIOS / (sizes[-1] or 1.0)
         self._filled: Array = like._filled if like else self._without_gaps(values, ratios)
+        self._least_noise: Array = like._least_noise if like else _rounding(self._z, values)
         # The filling has no noise, and adds no knowledge.
         self._shares = np.maximum(1 - gaps.mean(axis=0), 1 / len(gaps))
         average = np.average(self._filled, axis=0, weights=np.repeat(calls.counts, 2))
@@ -104,7 +109,8 @@ class OutputRegression:
         self.deviance = deviance + self._moved.sum() * math.log(coupling)
         self._gains = self.ratio / (1 + np.outer(self._sizes, self.ratio))
         self._residuals = parts * self._gains / self.ratio
-        self.noise = np.sum(parts * self._residuals, axis=0) / (len(parts) - 1) / self._shares
+        scatter = np.sum(parts * self._residuals, axis=0) / (len(parts) - 1) / self._shares
+        self.noise = np.maximum(scatter, self._least_noise)
         self._coefficients, self._shared = parts * self._gains, (self._axes.T @ shared)[:, 0]
         self._level = average - self._shared @ self._coefficients / math.sqrt(self._calls)
         self._level[gaps.all(axis=0)] = np.nan
@@ -147,30 +153,47 @@ class OutputRegression:
         """Return each output's ratio, from its `parts` along the axes, and its least deviance."""
         spreads = 1 + np.outer(ratios, self._sizes)
         scatters = np.nan_to_num((1 / spreads) @ parts**2) + _LEAST_SCATTER
-        deviances = (len(parts) - 1) * np.log(scatters) + np.log(spreads).sum(axis=1, keepdims=True)
+        noise = np.maximum(scatters / (len(parts) - 1), self._least_noise)
+        deviances = (len(parts) - 1) * np.log(noise) + scatters / noise
+        deviances += np.log(spreads).sum(axis=1, keepdims=True)
         return np.exp(np.log(ratios) @ softmax(-deviances / 2, axis=0)), deviances.min(axis=0)
 
     def _without_gaps(self, values: Array, ratios: Array) -> Array:
-        """Return `values` with their gaps filled: first as if they had no noise, then with it."""
-        if not (gaps := np.isnan(values)).any():
-            return values
+        """Return `values` with each output's gaps filled, at the ratio that its values favour."""
+        gaps = np.isnan(values)
         level = np.nan_to_num(values[gaps.argmin(axis=0), np.arange(gaps.shape[1])])
-        offsets = np.where(gaps, 0, values - level)
+        offsets, gaps = np.where(gaps, 0, values - level), gaps & ~gaps.all(axis=0)
+        if not len(rows := np.flatnonzero(gaps.any(axis=1))):
+            return np.asarray(level + offsets)
         to_parts = self._axes.T @ self._rows(np.eye(len(values)))
-        ratio = np.full(len(level), ratios[-1])
-        for _ in range(2):
-            for k in np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
-                weights = (1 + ratio[k] * self._sizes) ** -0.5
-                columns, parts = to_parts[:, gaps[:, k]], to_parts @ offsets[:, k]
-                change = np.linalg.lstsq(weights[:, None] * columns, weights * parts, rcond=None)
-                offsets[gaps[:, k], k] -= change[0]
-            ratio = self._best_ratios(to_parts @ offsets, ratios)[0]
+        weights = 1 / (1 + np.outer(ratios[::_COARSER], self._sizes))
+        precisions = to_parts.T[rows] * weights[:, None] @ to_parts[:, rows]
+        for k in np.flatnonzero(gaps.any(axis=0)):
+            own, columns = np.flatnonzero(gaps[rows, k]), to_parts[:, gaps[:, k]]
+            precision = precisions[:, own[:, None], own] + _RIDGE * np.eye(len(own))
+            parts = to_parts @ offsets[:, k]
+            fills = -np.linalg.solve(precision, (weights * parts @ columns)[..., None])[..., 0]
+            scatters = np.sum(weights * (parts + fills @ columns.T) ** 2, axis=1) + _LEAST_SCATTER
+            deviances = max(len(parts) - 1 - len(own), 0) * np.log(scatters)
+            deviances += np.linalg.slogdet(precision)[1] - np.log(weights).sum(axis=1)
+            offsets[gaps[:, k], k] = fills[np.argmin(deviances)]
         return np.asarray(level + offsets)
 
     def _rows(self, table: Array) -> Array:
         """Turn a row for each call into the pairs' even and odd parts, with noise alike in all."""
         plus, minus, (even, odd) = table[::2], table[1::2], self._weights[..., None]
         return np.vstack([(plus + minus) * even, ((plus - minus) * odd)[self._moved]])
+
+
+def _rounding(points: Array, values: Array) -> Array:
+    """Return the variance that rounding gives each output, if values at distinct `points` tie.
+
+    Else the few counts of a rare event would pass for a steep curve without any noise.
+    """
+    rises = np.diff(np.sort(values[np.unique(points, axis=0, return_index=True)[1]], axis=0), axis=0)
+    grids = np.min(rises, axis=0, where=rises > 0, initial=np.inf)
+    ties = np.sum(rises == 0, axis=0) / max(len(rises), 1)
+    return np.asarray(ties * np.where(np.isfinite(grids), grids, 0) ** 2 / 12)
 
 
 def _series(products: Array) -> Array:

@@ -56,9 +56,11 @@ class Misfit:
         if self.loss == "huber":
             sizes = np.maximum(np.abs(self.plain_residuals(outputs)), _HUBER)
             return replace(self, weights=_HUBER / _huber(sizes))
-        # A mean count that is lost in its own error would get any weight at all.
-        least = np.fmax(errors[self.used], _LEAST_MEAN)
-        means = np.maximum(self._filled(outputs), least)
+        # A mean count that is lost in its own error would get any weight at all. Where n calls have
+        # all counted zero, that error is 1 / n, which the other outputs show.
+        means, errors = self._filled(outputs), np.nan_to_num(errors[self.used])
+        least = np.maximum(errors, errors @ errors / (np.abs(means).sum() or 1.0) + _LEAST_MEAN)
+        means = np.maximum(means, least)
         return replace(self, weights=_deviance_slopes(means, self.data), least=least)
 
     def residuals(self, outputs: Array) -> Array:
@@ -108,7 +110,8 @@ class Misfit:
 
         Both are in units of the `weights`. They are the bread and the meat of a sandwich estimate.
         """
-        slopes = variances = np.ones(len(self.data))
+        slopes: Array = np.ones(len(self.data))
+        variances = slopes
         if self.loss == "huber":
             is_clean = np.abs(self.plain_residuals(outputs)) < _OUTLIER
             slopes = _CLEAN_SLOPE * is_clean

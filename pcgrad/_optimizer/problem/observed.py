@@ -10,7 +10,7 @@ import numpy as np
 
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.outputs import without_missing
-from pcgrad._optimizer.problem.losses import Misfit
+from pcgrad._optimizer.problem.losses import LOSSES, Misfit
 from pcgrad._space.labels import is_default, places_of, same_labels
 from pcgrad._typing import Array, Indices
 from pcgrad._validation import as_real_array
@@ -18,7 +18,7 @@ from pcgrad._validation import as_real_array
 
 @dataclass(frozen=True)
 class Observed:
-    """The options `observed` and `sigma`, each with its names if it has any."""
+    """The options `observed` and `sigma`, each with its names if it has any, and `loss`."""
 
     values: Array
     names: list[str] | None
@@ -29,11 +29,16 @@ class Observed:
     # Those of the two options that have pandas' default index. It counts as names only beside
     # exactly those labels.
     numbered: list[str] = field(default_factory=list)
+    loss: str = "linear"
 
     @classmethod
-    def from_options(cls, observed: Any, sigma: Any) -> Observed | None:
+    def from_options(cls, observed: Any, sigma: Any, loss: Any) -> Observed | None:
         """Check them as far as that can be done before a call."""
+        if not (isinstance(loss, str) and loss in LOSSES):
+            raise ValueError(f"loss must be one of {LOSSES}; got {loss!r}.")
         if observed is None:
+            if loss != "linear":
+                raise ValueError("loss measures the misfit to observed data: give observed too.")
             if sigma is not None:
                 raise ValueError("sigma has the errors of observed data: give observed too.")
             return None
@@ -43,11 +48,12 @@ class Observed:
                 "observed must be a number, or a flat sequence with a finite number for each "
                 f"output and NaN for any that is missing; got {observed!r}."
             )
+        _check_loss(loss, values, sigma)
         errors, error_names = (None, None) if sigma is None else _labelled("sigma", sigma)
         options = {"observed": (observed, names), "sigma": (sigma, error_names)}
         numbered = [k for k, (given, own) in options.items() if hasattr(given, "axes") and not own]
         has_dict = isinstance(observed, Mapping) or isinstance(sigma, Mapping)
-        found = cls(values, names, errors, error_names, has_dict, numbered)
+        found = cls(values, names, errors, error_names, has_dict, numbered, loss)
         # Without names, the two options must agree as they are.
         if values.ndim and (names or found.sigma_names is None):
             found.matched(len(values), names or [*map(str, range(len(values)))])
@@ -59,7 +65,7 @@ class Observed:
     @property
     def has_errors(self) -> bool:
         """Whether the size of the data's errors is known."""
-        return self.sigma is not None
+        return self.sigma is not None or self.loss == "poisson"
 
     def matched(self, count: int, names: Sequence[str] | None) -> Misfit:
         """Return the data in the order of `count` outputs with those `names`, or raise."""
@@ -88,8 +94,9 @@ class Observed:
         if np.any(places[used] < 0):
             raise ValueError("sigma must name every output that observed has a number for.")
         if sigma.ndim < 2:
-            return Misfit(used, data[used], _positive(sigma.ravel()[places[used]]))
-        return Misfit(used, data[used], _cholesky(sigma[np.ix_(places[used], places[used])]))
+            return Misfit(used, data[used], _positive(sigma.ravel()[places[used]]), self.loss)
+        root = _cholesky(sigma[np.ix_(places[used], places[used])])
+        return Misfit(used, data[used], root, self.loss)
 
     def continues(self, saved: Observed, names: Sequence[str] | None) -> bool:
         """Return whether these are the `saved` data, to a run whose outputs have those `names`.
@@ -110,6 +117,21 @@ class Observed:
             return None
         labels = [*map(str, range(len(given)))]
         return labels if same_labels(labels, others) else None
+
+
+def _check_loss(loss: str, data: Array, sigma: Any) -> None:
+    if loss == "huber" and sigma is None:
+        raise ValueError(
+            'loss="huber" tells outliers by their distance in standard errors. Give sigma, the '
+            "scatter of the ordinary data."
+        )
+    if loss == "poisson" and sigma is not None:
+        raise ValueError('With loss="poisson" the counts give their own errors. Leave sigma out.')
+    if loss == "poisson" and np.any(data < 0):
+        raise ValueError(
+            f'loss="poisson" is for counts, but observed has {np.nanmin(data):g}. Give the raw '
+            "counts, and add any background to the model."
+        )
 
 
 def _labelled(option: str, given: Any) -> tuple[Array, list[str] | None]:

@@ -82,6 +82,7 @@ class Problem:
         explore: bool = False,
         observed: Any = None,
         sigma: Any = None,
+        loss: Any = "linear",
     ) -> Problem:
         """Check the user's options. `pilot` has the parameters of an estimator."""
         start = as_point("x0", x0)
@@ -94,7 +95,7 @@ class Problem:
             warn("x0 lies outside the bounds, and is moved onto them.", OptimizeWarning)
             start = as_point("x0", box.clip(start))
         constraints, output_box = as_list(constraints), _read_output_bounds(output_bounds)
-        data = Observed.from_options(observed, sigma)
+        data = Observed.from_options(observed, sigma, loss)
         if data and (output_box or integers is not None):
             raise ValueError(
                 "observed cannot be combined with output_bounds or integrality. Leave them out, "
@@ -198,7 +199,7 @@ class Problem:
     def missing(self, values: Array, costs: Array, names: Sequence[str] | None) -> Mask:
         """Return which of the outputs that the run needs each of those calls lacks."""
         if self.observed is None or np.isnan(costs).all():
-            return np.isnan(np.column_stack([costs, values[:, 1 : self.outputs]]))
+            return np.asarray(np.isnan(np.column_stack([costs, values[:, 1 : self.outputs]])))
         used = self.observed.matched(values.shape[1], names).used
         return np.asarray(np.isnan(values[:, used] + costs[:, None]))
 
