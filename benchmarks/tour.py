@@ -56,9 +56,9 @@ def _run(page):
 
 
 def fit():
-    names, figure = _run("fitting.md"), Figure(figsize=(10, 3.8), layout="constrained")
+    names, figure = _run("fitting.md"), Figure(figsize=(10, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    plotting.plot_fit(names["fit"], ax=left).ax_.set(xlabel="week", ylabel="new cases")
+    plotting.plot_fit(names["fit"], ax=left).ax_.set(ylabel="new cases in a week")
     plotting.plot_gradient(names["slopes"], relative=True, ax=right)
     figure.savefig(DOCS / "images" / "fit.png", dpi=80)
 

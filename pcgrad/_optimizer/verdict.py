@@ -162,8 +162,8 @@ def _doubts_of_fit(fit: Goodness, names: list[str] | None) -> str:
         message += (
             f" The model does not match the data: the misfit is larger than {allowing} allows "
             f"(p_value {fit.p_value:.1g}). The worst is output {name(worst)}, off by "
-            f"{abs(fit.residuals[worst]):.3g} standard errors. Check that datum, the errors and the "
-            "model, or try other starts."
+            f"{abs(fit.residuals[worst]):.3g} standard errors. Check that datum, the errors and "
+            "the model, or try other starts."
         )
     return message
 

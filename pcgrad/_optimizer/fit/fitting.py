@@ -372,7 +372,7 @@ class Fitting(OptimizerPhase):
 
 
 def _short_of(box: Box, x: Array, near: Array | float) -> Box:
-    """Return the part of `box` that a call from x may use: not its bounds, unless they are `near`."""
+    """Return the part of `box` that a call from x may use: no bound, unless that is `near`."""
     ends = (
         np.where(np.abs(end - x) <= near, end, x + _ROOM_USED * (end - x))
         for end in (box.lower, box.upper)

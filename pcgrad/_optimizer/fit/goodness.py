@@ -97,8 +97,7 @@ class Goodness:
         """Set the deviance beside those of counts that are drawn at the fitted means.
 
         Each set of counts is refitted by one Newton step. For small counts the deviance also moves
-        with the fitted parameters, and that part is taken out, as in McCullagh's "The Conditional
-        Distribution of Goodness-of-Fit Statistics for Discrete Data".
+        with the fitted parameters, which the data have already fixed. That part is taken out.
         """
         kept, rng = self.data.used & ~self.lacking, np.random.default_rng(0)
         least = self._least[kept[self.data.used]]

@@ -25,6 +25,10 @@ FIRST_RADIUS = 2.0
 _FIRST_LENGTH = 7.0
 # Each round tries that distance, and the coupling of pairs, at these factors too.
 _RIVALS = (0.5, 2.0)
+# The outputs may bend sooner along some coordinates, so it tries one scale at these factors,
+_RIVAL_SCALES = (2 / 3, 3 / 2)
+# which must lower the deviance by what Akaike's criterion asks of one more parameter.
+_PRICE = 2.0
 # Under common random numbers, a pair's odd part has at most this share of its even part's variance.
 _MOST_COUPLING = 0.99
 # Below this share of the calibrated steps or of x, round-off would blur them.
@@ -52,8 +56,9 @@ _LEAST_PAIRS = 2
 _MOST_DISTINCT = 16
 # The pairs of so many such rounds are kept, but no more than take a second to fit.
 _KEPT_ROUNDS, _MOST_KEPT = 9, 800
-# Pairs beyond this many times the probes' width would only cost precision.
-_MOST_DISTANCE = 100.0
+# A fit leaves out the pairs beyond so many times the reach of the narrow probes, and of the wide
+# ones. Bends that are too weak to see in any one output would bias it from there.
+_NEAR = (6.0, 1.5)
 # Of the calls before it, the pool takes those within so many calibrated steps.
 _RECALLED = 3.0
 # A constant that marks forbidden points, or an explosion, has this many times the usual misfit.
@@ -148,10 +153,13 @@ class Pool:
         if context.problem.crn:
             couplings = (min(self.coupling * factor**3, _MOST_COUPLING) for factor in _RIVALS)
             rivals += [replace(self, coupling=coupling) for coupling in couplings]
+        prices = [0.0] * (1 + len(rivals)) + [_PRICE] * len(_RIVAL_SCALES)
+        in_turn = np.arange(len(centre)) == context.iterations % len(centre)
+        rivals += [replace(self, scale=self.scale * factor**in_turn) for factor in _RIVAL_SCALES]
         calls, data = self._calls_near(centre), context.misfit
         first = self._regress(calls, centre)
         fits = [first, *(rival._regress(calls, centre, first) for rival in rivals)]
-        best = int(np.argmin([fit.deviance[data.used].sum() for fit in fits]))
+        best = int(np.argmin(np.add([fit.deviance[data.used].sum() for fit in fits], prices)))
         pool = [self, *rivals][best]
         return pool, LocalMisfit(fits[best], data, centre, pool.shape)
 
@@ -194,8 +202,17 @@ class Pool:
     def _calls_near(self, centre: Array) -> PooledPairs:
         assert self.calls is not None
         z = (self.calls.points - centre) @ np.linalg.inv(self.shape).T
-        distances = np.linalg.norm(z, axis=2).max(axis=1)
-        near = distances <= _MOST_DISTANCE * max(self.step, distances.min())
+        wide = z @ np.linalg.inv(self.stretch).T / self.widening
+        distances = np.min(
+            [
+                np.linalg.norm(own, axis=2).max(axis=1) / most
+                for own, most in zip((z, wide), _NEAR, strict=True)
+            ],
+            axis=0,
+        )
+        # After the probes have narrowed, or at a new centre, a round's worth of pairs is kept.
+        enough = np.sort(distances)[: len(centre) + _LEAST_PAIRS][-1]
+        near = distances <= max(self.step, enough)
         return PooledPairs(*(part[near] for part in vars(self.calls).values()))
 
     def _regress(

@@ -190,7 +190,9 @@ def _rounding(points: Array, values: Array) -> Array:
 
     Else the few counts of a rare event would pass for a steep curve without any noise.
     """
-    rises = np.diff(np.sort(values[np.unique(points, axis=0, return_index=True)[1]], axis=0), axis=0)
+    rises = np.diff(
+        np.sort(values[np.unique(points, axis=0, return_index=True)[1]], axis=0), axis=0
+    )
     grids = np.min(rises, axis=0, where=rises > 0, initial=np.inf)
     ties = np.sum(rises == 0, axis=0) / max(len(rises), 1)
     return np.asarray(ties * np.where(np.isfinite(grids), grids, 0) ** 2 / 12)

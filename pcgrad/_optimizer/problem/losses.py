@@ -114,10 +114,10 @@ class Misfit:
         variances = slopes
         if self.loss == "huber":
             is_clean = np.abs(self.plain_residuals(outputs)) < _OUTLIER
-            slopes = _CLEAN_SLOPE * is_clean
+            slopes = np.where(is_clean, _CLEAN_SLOPE, 0.0)
             variances = np.where(is_clean, _CLEAN_VARIANCE, _HUBER**2)
         elif self.loss == "poisson":
-            slopes = variances = 1 / np.maximum(self._filled(outputs), self.least)
+            slopes = variances = np.asarray(1 / np.maximum(self._filled(outputs), self.least))
         return slopes / self.weights**2, variances / self.weights**2
 
     def _filled(self, outputs: Array) -> Array:
