@@ -8,6 +8,7 @@ from pathlib import Path
 
 from benchmarks.optimizer import (
     bbob,
+    certified,
     fitting,
     hock_schittkowski,
     limits,
@@ -103,6 +104,7 @@ def restricted(options: argparse.Namespace, cache: Cache) -> None:
 PARTS = {
     "population": tails,
     "tuning": lambda options, cache: print(tuning.gaps(options.quick)),
+    "certified": lambda options, cache: print(certified.shares(options.quick, options.nist)),
     "fitting": lambda options, cache: print(fitting.gaps(options.quick)),
     "simopt": simulations,
     "restricted": restricted,
@@ -120,6 +122,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.optimizer", description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(PARTS), help="by default, all of them")
     parser.add_argument("--quick", action="store_true", help="seconds, with scipy as the only peer")
+    parser.add_argument("--nist", type=Path, help="a folder with NIST's regressions as .dat files")
     parser.add_argument("--cache", type=Path, help="a file that keeps the peers' results")
     parser.add_argument("--plot", type=Path, default=Path("optimizer-convergence.png"))
     options = parser.parse_args(arguments)

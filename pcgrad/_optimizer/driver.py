@@ -223,7 +223,11 @@ def _evaluate(run: Run, evaluate: Evaluator) -> tuple[Batch, Batch | None]:
     suspects = points[np.isnan(values).all(axis=1) & probing]
     if not (searching or isinstance(error, DOMAIN_ERRORS)):
         raise error
-    if run.tally.nfev + len(points) + 2 > run.limits.maxfev:
+    # The last calls are better spent on the answer, if the run has met failures before.
+    is_last = run.tally.nfev + len(points) + 2 > run.limits.maxfev
+    if run.tally.n_failed and (is_last or run.batch.role is Role.MEASURE):
+        return batch, None
+    if is_last:
         raise error
     retry = _batch(
         np.array([suspects[0], centre]), run.context.seed("retry"), None, np.ones(2, dtype=bool)

@@ -66,7 +66,9 @@ class Measurement:
         turns = len(self._calls) // 2 + np.arange(count)
         at_start = (turns[:, None] + np.outer(is_mixed, [0, 1])) % 2 == 1
         points = np.where(at_start[..., None], problem.x0, contenders)
-        return NextBatch(points.reshape(2 * count, problem.dim), contenders[0, 0], Role.MEASURE)
+        # The candidate may lie beyond the edge of func's domain, as a probe may.
+        known = self.tally.best.x if self.tally.best else contenders[0, 0]
+        return NextBatch(points.reshape(2 * count, problem.dim), known, Role.MEASURE)
 
     def concluded(self) -> Tally:
         """Return the tally with the answer, and with x0, as the fresh calls describe them."""

@@ -15,7 +15,7 @@ from pcgrad._optimizer.tally import Tally
 from pcgrad._optimizer.verdict import Status, output_names
 from pcgrad._typing import Array
 
-# A parameter within this share of a bound rests on it. Logarithms leave that much round-off.
+# A parameter rests on a bound that is within this share of its size, as round-off may leave it.
 _ON_BOUND = 1e-12
 
 
@@ -72,7 +72,8 @@ def _fit(
         elif observed.has_errors:
             errors[misfit.used] = np.sqrt(np.maximum(result.outputs[misfit.used], 0))
     box = coordinates.problem.box
-    is_low, is_high = (np.isclose(result.x, end, _ON_BOUND, 0) for end in (box.lower, box.upper))
+    near = _ON_BOUND * np.maximum(np.abs(result.x), np.abs(coordinates.problem.x0))
+    is_low, is_high = result.x - box.lower <= near, box.upper - result.x <= near
     dim = coordinates.reduced.dim
     slopes = _or(tally.surroundings.outputs_jac, np.full((tally.width, dim), np.nan))
     root = coordinates.moves(_or(tally.surroundings.covariance_root, np.full((1, dim), np.nan)))

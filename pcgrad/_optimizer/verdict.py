@@ -60,6 +60,14 @@ _EXPLORED = {
     "plateau": " func changes less than its noise around x, so other points there are as good.",
     "local": " x is at the best optimum that was seen, which more calls would only polish.",
 }
+# So do two in a fit, which has the data's errors to judge the noise by.
+_FITTED = {
+    "noise": (
+        " Noise hides any further gain. If x_stderr is not well below the errors from the data, "
+        "use crn=True or a much larger maxfev."
+    ),
+    "plateau": " The data leave some parameters open.",
+}
 _INFEASIBLE = 5
 _BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
 # An improvement is shown by this many standard errors.
@@ -90,17 +98,19 @@ def verdict(
     x = problem.x0 if best is None else coordinates.points(best.x)
     if problem.constraints and not problem.feasible.holds(x):
         return _INFEASIBLE, False, _BROKEN
+    is_settled = tally.finished
     if tally.finished and tally.ending == Ending.BUDGET and phase is not None:
         hints = _HINDRANCES | (_EXPLORED if problem.explore else {})
+        hints |= _FITTED if problem.observed else {}
         hindrance = phase.hindrance(context, improvement)
         if hindrance == "local" and not _shows_minimum(context.problem, tally):
             hindrance = "budget"
-        message += hints[hindrance]
+        message, is_settled = message + hints[hindrance], hindrance != "budget"
     if tally.start is not None and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         was_feasible = not tally.start.violations(problem).any()
         message += _RETURNED if tally.returned else _UNSHOWN * was_feasible
     if (fit := Goodness.of(context.problem, tally)) is not None:
-        message += _doubts_of_fit(fit, output_names(problem, tally))
+        message += _doubts_of_fit(fit, output_names(problem, tally), is_settled)
     return status, success, message + _UNMEASURED * (not tally.is_measured)
 
 
@@ -146,7 +156,7 @@ def output_names(problem: Problem, tally: Tally) -> list[str] | None:
     return list(names) if names else None
 
 
-def _doubts_of_fit(fit: Goodness, names: list[str] | None) -> str:
+def _doubts_of_fit(fit: Goodness, names: list[str] | None, is_settled: bool) -> str:
     """Return what the user must know of outputs that lack a value, and of too large a misfit."""
 
     def name(output: int | np.intp) -> str:
@@ -159,11 +169,13 @@ def _doubts_of_fit(fit: Goodness, names: list[str] | None) -> str:
     if fit.p_value < _RULED_OUT:
         worst = int(np.nanargmax(np.abs(fit.residuals)))
         allowing = "Poisson's law" if fit.data.loss == "poisson" else "sigma"
+        lead, cure = "The model does not match the data", "Check"
+        if not is_settled:
+            lead, cure = "So far the model does not match the data", "If that lasts, check"
         message += (
-            f" The model does not match the data: the misfit is larger than {allowing} allows "
-            f"(p_value {fit.p_value:.1g}). The worst is output {name(worst)}, off by "
-            f"{abs(fit.residuals[worst]):.3g} standard errors. Check that datum, the errors and "
-            "the model, or try other starts."
+            f" {lead}: the misfit is larger than {allowing} allows (p_value {fit.p_value:.1g}). "
+            f"The worst is output {name(worst)}, off by {abs(fit.residuals[worst]):.3g} standard "
+            f"errors. {cure} that datum, the errors and the model, or try other starts."
         )
     return message
 

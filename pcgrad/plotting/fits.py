@@ -101,6 +101,8 @@ def _draw_residuals(ax: Any, residuals: Array, names: Any, markersize: float) ->
     sizes = np.nan_to_num(np.abs(residuals))
     if (largest := sizes.max(initial=0)) > 2 * _EVEN_RESIDUALS:
         ax.set_yscale("symlog", linthresh=_EVEN_RESIDUALS, linscale=2)
+        marks = np.append(_BAND, 10.0 ** np.arange(1, np.log10(largest) + 0.3))
+        ax.yaxis.set_ticks(np.append(-marks, marks))
         ax.yaxis.set_major_formatter("{x:g}")
     if largest > _BAND:
         worst = int(sizes.argmax())
@@ -115,5 +117,5 @@ def _draw_residuals(ax: Any, residuals: Array, names: Any, markersize: float) ->
         )
     ax.margins(y=0.1)
     name_ticks(ax.xaxis, names, rotation=30, ha="right")
-    ax.set(xlabel="output", ylabel="fitted less observed,\nin standard errors")
+    ax.set(xlabel="output", ylabel="residual / error")
     return points

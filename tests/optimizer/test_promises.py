@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.special import huber, kl_div
 
 from pcgrad import PCSPSA, PCGradientEstimator, tune
 from tests.support import Z
@@ -19,6 +20,8 @@ SEEDS = range(120)
 LIMIT = 0.5
 # The squared radius of the nonlinear constraint.
 BALL = 9.0
+# The data of a fit to counts, whose deviance is then nearly the bowl.
+COUNT = 1e4
 
 
 @dataclass
@@ -37,10 +40,20 @@ class Job:
     points: list = field(default_factory=list)
     values: list = field(default_factory=list)
 
+    @property
+    def unit(self):
+        """The standard error of a datum."""
+        return COUNT**0.5 if self.options.get("loss") == "poisson" else 1.0
+
     def mean(self, x):
-        return float(np.sum((x - self.best) ** 2))
+        sizes, loss = np.abs(x - self.best), self.options.get("loss")
+        if loss == "poisson":
+            return 2 * float(np.sum(kl_div(COUNT, self.outputs(x))))
+        return float(np.sum(2 * huber(2, sizes) if loss == "huber" else sizes**2))
 
     def outputs(self, x):
+        if self.options.get("loss") == "poisson":
+            return COUNT + self.unit * (x - self.best)
         if "observed" in self.options:
             return x - self.best
         return np.array([self.sign * self.mean(x), x[0]][: 1 + ("output_bounds" in self.options)])
@@ -50,10 +63,8 @@ class Job:
             return np.array([self(row, rng) for row in x])
         value = self.outputs(x)
         if self.sd:
-            value = value + self.sd * rng.standard_normal(len(value))
-            # A fit needs all outputs of a call, so there they fail together.
-            chances = rng.random(1 if "observed" in self.options else len(value))
-            value = np.where(chances < self.flaky, np.nan, value)
+            value = value + self.unit * self.sd * rng.standard_normal(len(value))
+            value = np.where(rng.random(len(value)) < self.flaky, np.nan, value)
         self.points.append(x.copy())
         self.values.append(value)
         if self.options.get("on_error") == "skip" and np.isnan(value).all():
@@ -121,6 +132,9 @@ def draw(seed):
         job.sign = pick(1.0, -1.0)
     else:
         options |= _vector_options(job, chance, pick)
+    if kind == "fit" and seed % 2:
+        counts = {"loss": "poisson", "observed": np.full(dim, COUNT)}
+        options |= counts if options["sigma"] is None else {"loss": "huber"}
     if (kind == "tune" or options["explore"]) and chance(0.4):
         # Their values are too good, as after a change to the function.
         points = np.rint(rng.uniform(-4, 4, (12, dim)))
@@ -159,7 +173,9 @@ def _vector_options(job, chance, pick):
 def run_quietly(job, **more):
     """Run with every warning an error, but for those that pcgrad means to give."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "func (gave|raised)|The data cannot separate")
+        warnings.filterwarnings(
+            "ignore", "func (gave|raised)|The data cannot separate|The calls are too few"
+        )
         warnings.filterwarnings("ignore", ".* rows of previous .* implied by an equality")
         return job.run(**more)
 

@@ -41,7 +41,7 @@ def test_history_has_a_row_per_iteration_and_ends_at_the_result():
 
 
 def test_args_reach_the_function():
-    result = run(lambda x, a, b, rng: bowl(x - a * b, rng), args=(2, 3))
+    result = run(lambda x, a, b, rng: bowl(x - a * b, rng), x0=(9.0, 4.0), args=(2, 3))
     assert_allclose(result.x, 7, atol=0.05)
 
 

@@ -22,10 +22,14 @@ from pcgrad._typing import Array, Mask
 # The first steps are this share of the sizes. A step that is too wide is mended faster than one
 # that shows nothing.
 _FIRST_STEP = 0.1
-# A size is at least this share of a box that gives the scale.
+# A size is this share of a box that gives the scale,
 _BOX_SHARE = 0.6
+# but at first no more than this many times the start, since bounds are often generous.
+_OFF_BY = 3.0
 # A step is at most this share of the size or of x, and so keeps the sign of x.
 _WIDEST = 0.5
+# A coordinate below this share of its size is all but zero, and says nothing of its scale.
+_NEAR_ZERO = 0.03
 # In one round a step changes by no more than these factors: under noise, and without.
 _NOISY_CHANGES, _EXACT_CHANGES = (0.1, 3.0), (1e-3, 10.0)
 # A step changes by these factors if both its calls have failed, and if they have shown nothing.
@@ -39,6 +43,8 @@ _STILL_GROWING = 6.0
 _SCATTER = 32.0
 # A pair whose bend is this share of its slope's effect, or more, has leapt over something.
 _LEAP = 0.5
+# Roughness gives both parts of a pair alike. From this ratio, both calls lie beside a narrow peak.
+_SPIKE = 30.0
 # Repeats that differ by less than this many times the round-off show no noise.
 _AGREEING = 1e3
 # A forward difference changes the outputs by this many times their round-off: half the digits.
@@ -81,8 +87,8 @@ class Axes:
     def begin(cls, problem: Problem, x: Array, sizes: Array | None = None) -> Axes:
         """Begin with wide steps around x. By default the start and the box give the `sizes`."""
         if sizes is None:
-            from_box = np.where(problem.boxed, _BOX_SHARE * problem.box.width, 0)
-            sizes = np.maximum(problem.step_limits.guesses[0], from_box)
+            is_guess = (problem.x0 != 0) & (problem.x_scale is None)
+            sizes = np.minimum(_ample(problem), np.where(is_guess, _OFF_BY * np.abs(x), np.inf))
         steps, zeros = _allowed(problem, x, _FIRST_STEP * sizes), np.zeros(len(x))
         return cls(sizes, steps, steps, zeros, steps, np.full(len(x), np.inf), zeros)
 
@@ -91,9 +97,15 @@ class Axes:
         """The frame, in which a move of 1 changes the residuals by about 1."""
         return np.diag(1 / self.weights)
 
-    def widest(self, x: Array) -> Array:
-        """Return the widest steps around x."""
-        return np.asarray(_WIDEST * np.maximum(self.sizes, np.abs(x)))
+    def widest(self, problem: Problem, x: Array) -> Array:
+        """Return the widest steps around x that will not bias an answer.
+
+        A quantity of one sign tends to bend within its own size, however wide its bounds are.
+        """
+        own, sizes = np.maximum(np.abs(problem.x0), np.abs(x)), np.maximum(self.sizes, np.abs(x))
+        has_sign = (problem.box.lower >= 0) | (problem.box.upper <= 0)
+        is_own = has_sign & (own > _NEAR_ZERO * sizes) & (problem.x_scale is None)
+        return np.asarray(_WIDEST * np.where(is_own, np.minimum(own, sizes), sizes))
 
     def least_pairs(self, context: Context) -> int:
         """Return the size of the next round. A central one has two streams at its centre."""
@@ -197,9 +209,12 @@ class Axes:
         wanted = np.where(
             is_rough, self.last_steps, np.where(is_lost, _AFTER_FAILURE, factors) * steps
         )
-        # Where nothing changes, a start near zero may have been a poor guess at the size.
-        sizes = np.maximum(self.sizes, is_blind * np.minimum(wanted / _WIDEST, problem.scale))
-        wanted = _allowed(problem, x, np.minimum(wanted, replace(self, sizes=sizes).widest(x)))
+        # A start near zero may have been a poor guess at the size, above all if nothing changes.
+        ample = _ample(problem)
+        wanted = np.maximum(wanted, _FIRST_STEP * ample * (is_blind & (self.sizes < ample)))
+        largest = np.maximum(ample, is_blind * problem.scale)
+        sizes = np.maximum(self.sizes, np.minimum(wanted / _WIDEST, largest))
+        wanted = _allowed(problem, x, np.minimum(wanted, _WIDEST * np.maximum(sizes, np.abs(x))))
         is_open = (wanted <= _NARROWING * steps) | (is_blind & (wanted > _STILL_GROWING * steps))
         state = replace(
             self,
@@ -219,11 +234,19 @@ class Axes:
         As a step narrows, a true bend fades faster than the slope's effect. Roughness does not.
         """
         has_narrowed = (steps <= _NARROWING * self.last_steps) & (self.noise is None)
-        is_rough = has_narrowed & (ratios >= self.last_ratios)
+        is_rough = (
+            has_narrowed & (ratios >= self.last_ratios) & ((ratios < _SPIKE) | np.isinf(ratios))
+        )
         # On one tread of a staircase nothing changes, and the wider step's bend gives the height.
         tread = self.weights * self.last_steps * np.minimum(self.last_ratios, 1)
         found = np.where(np.isinf(ratios), tread**2, even)
         return is_rough, np.where(is_rough, found, self.roughness)
+
+
+def _ample(problem: Problem) -> Array:
+    """Return the sizes that the box suggests, or else x0, unless that may be a zero."""
+    from_box = np.where(problem.boxed, _BOX_SHARE * problem.box.width, 0)
+    return np.asarray(np.maximum(problem.step_limits.guesses[0], from_box))
 
 
 def _squares(data: Misfit, changes: Array) -> Array:

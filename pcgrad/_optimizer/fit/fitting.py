@@ -33,6 +33,8 @@ from pcgrad._typing import Array, Mask
 # The first move changes the coordinates by at most about this share of their sizes, and so seldom
 # changes a sign.
 _FIRST_RADIUS = 0.5
+# But it may remove this share of the residuals, since the sizes may be far too small.
+_FIRST_GAIN = 0.01
 # A call goes at most this share of the way to a bound, since models are often singular there.
 _ROOM_USED = 0.9
 # A move may end on a bound that is within this share of the coordinate's size.
@@ -105,8 +107,9 @@ class Fitting(OptimizerPhase):
             probes = self.axes.probes(inner, room, centre)
             points = probes.points(2 * self.axes.least_pairs(context))
             points = inner.feasible.admit(points, centre, np.diag(self.axes.steps))
-        points, centre = self._to_x(context, points), self._to_x(context, centre)
-        return NextBatch(points, centre, Role.LOCAL, notes=probes)
+        # A move that no call has tried may leave func's domain, just as a probe may.
+        known = self.outlook.record.x if self.outlook else self._to_x(context, centre)
+        return NextBatch(self._to_x(context, points), known, Role.LOCAL, notes=probes)
 
     def tell(self, context: Context, batch: NextBatch, calls: Calls) -> Step:
         calls = self._usable(context, calls)
@@ -251,9 +254,12 @@ class Fitting(OptimizerPhase):
         expected = self.outlook.means if self.outlook and self.confirmed is None else self.confirmed
         reading = Reading(probes, calls.values, inner.crn, expected)
         axes, fit = self.axes.absorbed(context, inner, probes, reading)
-        local = LocalMisfit(fit, context.misfit, x, axes.shape)
+        local = LocalMisfit(fit, context, x, axes.shape)
         seen = Outlook.of(context, self.warp, local, calls, np.abs(np.diag(probes.directions)))
-        radius = self.radius or _FIRST_RADIUS * float(np.linalg.norm(axes.weights * axes.sizes))
+        reach = float(np.linalg.norm(axes.weights * axes.sizes))
+        radius = self.radius or max(
+            _FIRST_RADIUS * reach, _FIRST_GAIN * math.sqrt(max(seen.misfit, 0))
+        )
         return replace(self, axes=axes)._seen(seen, context.limits.tol)._trying(context, radius)
 
     def _trying(self, context: Context, radius: float) -> Fitting:
@@ -298,15 +304,26 @@ class Fitting(OptimizerPhase):
                 if axes.is_calibrated or idle >= 2 * PATIENCE
                 else state
             )
+        inner, is_flat = self.warp.apply(context.problem), ~seen.tangent.slopes.any(axis=1)
+        if is_flat.any() and np.array_equal(self.trial, inner.x0) and idle == 1:
+            # A start at zero is often a saddle, as for a product of parameters.
+            aside = self.trial + is_flat * inner.step_limits.open_side * axes.last_steps
+            aside = inner.feasible.nearest(aside, np.diag(axes.sizes), inner.feasible.nonlinear)
+            return state if aside is None else state._begun_anew(context, aside)
         if self.wide_misfit - seen.misfit > least + seen.confirmable:
             # Narrow steps miss the trend of a function that jumps, so wide ones have a look too.
-            axes = Axes.begin(self.warp.apply(context.problem), self.trial, axes.sizes)
-            return replace(state, axes=axes, wide_misfit=math.inf, idle_rounds=0)
+            return state._begun_anew(context, self.trial)
         is_hidden = axes.roughness.any() and seen.confirmable + seen.noise_loss > least
         if axes.is_calibrated and not (is_hidden or self._failed(context, calls).any()):
             around = replace(seen.surroundings, minimum=seen.record.x)
             return replace(state, is_converged=True, outlook=replace(seen, surroundings=around))
         return state._pooling(context, calls) if idle >= 2 * PATIENCE else state
+
+    def _begun_anew(self, context: Context, x: Array) -> Fitting:
+        """Return the state with wide differences around x."""
+        axes = Axes.begin(self.warp.apply(context.problem), x, self.axes.sizes)
+        fresh = replace(self, axes=axes, pool=None, trial=x, radius=0.0)
+        return replace(fresh, wide_misfit=math.inf, idle_rounds=0)
 
     def _within_budget(self, context: Context) -> Fitting:
         """Turn to forward differences, or under noise to the pool, if the budget is short."""
@@ -326,6 +343,7 @@ class Fitting(OptimizerPhase):
         """Begin the pool with the recent calls. If the last `calls` probed x, move from there."""
         # One round's calibration is rough, so the pool goes halfway from the last steps to it.
         steps = np.sqrt(self.axes.steps * self.axes.last_steps)
+        steps = np.minimum(steps, self.axes.widest(self.warp.apply(context.problem), self.trial))
         pool = Pool.begin(context, steps, self._recent(context), self.trial)
         state = replace(self, pool=pool, radius=FIRST_RADIUS * len(steps) ** 0.25)
         if not calls or pool.calls is None:
@@ -362,8 +380,15 @@ class Fitting(OptimizerPhase):
         """Move to the regression's minimum, which the next round judges."""
         trial, gain = local.minimise(self._feasible(context, local.centre), self.radius)
         seen = Outlook.of(context, self.warp, local, calls, pool.steps, trial)
-        pool = pool.adapted(local, trial, gain, calls, self.axes.widest(trial))
-        return replace(self, pool=pool, trial=trial)._seen(seen, context.limits.tol)
+        pool = pool.adapted(
+            local, trial, gain, calls, self.axes.widest(self.warp.apply(context.problem), trial)
+        )
+        state = replace(self, pool=pool, trial=trial)._seen(seen, context.limits.tol)
+        # Without noise, the pool has only to get past the edge or the kink that stopped the moves.
+        has_gained = 2 * (seen.misfit + SIGNIFICANT * seen.error) < self.wide_misfit < math.inf
+        if has_gained and self.idle_rounds and self.axes.noise is None:
+            return state._begun_anew(context, local.centre)
+        return state
 
     @property
     def _outlook(self) -> Outlook:

@@ -115,6 +115,9 @@ class Goodness:
         # The scores have unit variance, so a term's slope by its own is their covariance.
         links = np.mean((terms - terms.mean(axis=0)) * (counts - blurred), axis=0) / np.sqrt(capped)
         drawn -= scores @ (links @ axes)
+        if not counts.any():
+            # Means so small allow only zeros, and the data are those or else impossible.
+            return float(not self.data.data.any())
         # A curve with the draws' first three moments reaches further into the tail than they do.
         skew = max(float(stats.skew(drawn)), 0.0)
         law = stats.pearson3(skew, drawn.mean(), drawn.std())

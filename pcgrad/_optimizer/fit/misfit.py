@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import null_space
 
 from pcgrad._calibration.formulas import balanced_step
 from pcgrad._optimizer.descent.comparison import SIGNIFICANT
 from pcgrad._optimizer.fit.moves import Tangent
+from pcgrad._optimizer.phase import Context
 from pcgrad._optimizer.problem.feasible import FeasibleSet
-from pcgrad._optimizer.problem.losses import Misfit
 from pcgrad._typing import Array, Mask
 
 # Gauss-Newton steps on a curved model. A few follow a valley as far as it is known.
@@ -64,10 +64,10 @@ class OutputModel(Protocol):
 class LocalMisfit:
     """A model in the frame ``x = centre + shape @ z``, weighed against the data."""
 
-    def __init__(self, fit: OutputModel, data: Misfit, centre: Array, shape: Array) -> None:
+    def __init__(self, fit: OutputModel, context: Context, centre: Array, shape: Array) -> None:
         self.fit, self.centre, self.shape = fit, centre, shape
         self.means = fit.at(0 * centre)[0]
-        self.data = data = data.around(self.means, np.sqrt(fit.mean_variance))
+        self.data = data = context.misfit.around(self.means, np.sqrt(fit.mean_variance))
         self._residuals, self._slopes = self._at(0 * centre)
         # Roots of the covariance of the weighed means, and of one call.
         self._errors, self._noise = self._root(fit.mean_variance), self._root(fit.noise)
@@ -77,6 +77,12 @@ class LocalMisfit:
         least = _PRECISION**2 * (squares + _PRECISION**2 * squares.sum()) + _TINY
         self._doubt = doubt + np.diag(least + _PRECISION * np.diag(doubt))
         self.curvature = self._slopes @ self._slopes.T + self._doubt
+        # A problem with constraints has no warp, so they hold for `centre` as it is.
+        feasible = context.problem.feasible
+        is_equality = feasible.slacks(centre, feasible.nonlinear)[1]
+        held = feasible.normals(centre, feasible.nonlinear)[is_equality] @ shape
+        # The directions that nonlinear equalities leave free, as columns.
+        self._free = null_space(held) if len(held) else np.eye(len(centre))
         strengths, axes = self.strengths
         self._inverse = axes / (1 + strengths) @ axes.T
         # The move that a change in each residual brings about.
@@ -152,11 +158,11 @@ class LocalMisfit:
     @cached_property
     def strengths(self) -> tuple[Array, Array]:
         """The slopes' square over their errors' variance along some axes, the weakest first."""
-        root = np.linalg.cholesky(self._doubt)
-        whitened = solve_triangular(root, self._slopes, lower=True)
+        root = np.linalg.cholesky(self._free.T @ self._doubt @ self._free)
+        whitened = np.linalg.solve(root, self._free.T @ self._slopes)
         # With fewer outputs than parameters, the axes without any slope are wanted too.
         axes, sizes, _ = np.linalg.svd(np.hstack([whitened, 0 * root]), full_matrices=False)
-        return sizes[::-1] ** 2, solve_triangular(root, axes[:, ::-1], lower=True, trans="T")
+        return sizes[::-1] ** 2, self._free @ np.linalg.solve(root.T, axes[:, ::-1])
 
     def parameter_roots(self) -> tuple[Array, Array, Array]:
         """Return roots of the minimum's covariance, from the noise and from data with errors of 1.
@@ -181,7 +187,7 @@ class LocalMisfit:
         cancels = steepest < _CANCELLING**2 * (effects @ moves**2)
         is_flat = steepest <= per_datum * np.max((moves.T / sizes) ** 2, axis=1, initial=0)
         # Fewer outputs than parameters leave some directions open for certain.
-        certain = max(len(sizes) - len(self._residuals), 0)
+        certain = max(len(self._known) - len(self._residuals), 0)
         return bool(np.sum(~(cancels | is_flat)) > certain)
 
     def noise(self) -> float:

@@ -126,6 +126,8 @@ class Attempts:
         flat, rows = feasible.tangent(tangent.centre), list[tuple[Array, float, float, float]]()
         least = max(hidden, _ROUND_OFF * float(tangent.residuals @ tangent.residuals))
         ratio = min(_SPAN**pairs, _MOST_SPAN) ** (-1 / (2 * pairs - 1))
+        # A larger batch can afford longer moves too.
+        radius *= min(pairs, math.sqrt(_MOST_SPAN))
         for _ in range(2 * pairs + _MOST_SHORTENINGS):
             damping = tangent.damping(flat, radius)
             if (straight := tangent.target(flat, damping)) is None:

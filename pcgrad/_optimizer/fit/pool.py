@@ -59,6 +59,8 @@ _KEPT_ROUNDS, _MOST_KEPT = 9, 800
 # A fit leaves out the pairs beyond so many times the reach of the narrow probes, and of the wide
 # ones. Bends that are too weak to see in any one output would bias it from there.
 _NEAR = (6.0, 1.5)
+# However narrow they are, it keeps pairs within this share of the distance over which outputs bend.
+_STRAIGHT = 0.1
 # Of the calls before it, the pool takes those within so many calibrated steps.
 _RECALLED = 3.0
 # A constant that marks forbidden points, or an explosion, has this many times the usual misfit.
@@ -161,7 +163,7 @@ class Pool:
         fits = [first, *(rival._regress(calls, centre, first) for rival in rivals)]
         best = int(np.argmin(np.add([fit.deviance[data.used].sum() for fit in fits], prices)))
         pool = [self, *rivals][best]
-        return pool, LocalMisfit(fits[best], data, centre, pool.shape)
+        return pool, LocalMisfit(fits[best], context, centre, pool.shape)
 
     def narrowed(self) -> Pool:
         """Return the state after a round that has failed."""
@@ -182,7 +184,11 @@ class Pool:
         step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
         least = _NARROWEST * np.max(np.abs(trial) / self.scale, initial=1)
         most = math.sqrt(len(trial)) * np.min(widest / self.scale)
-        widen = _ADJUST if local.strengths[0][0] < _ENOUGH_STRENGTH and not at_edge else 1 / _ADJUST
+        widen = (
+            _ADJUST
+            if local.strengths[0].min(initial=np.inf) < _ENOUGH_STRENGTH and not at_edge
+            else 1 / _ADJUST
+        )
         return replace(
             self,
             stretch=self._stretched(local),
@@ -212,7 +218,7 @@ class Pool:
         )
         # After the probes have narrowed, or at a new centre, a round's worth of pairs is kept.
         enough = np.sort(distances)[: len(centre) + _LEAST_PAIRS][-1]
-        near = distances <= max(self.step, enough)
+        near = distances <= max(self.step, _STRAIGHT * self.length / _NEAR[0], enough)
         return PooledPairs(*(part[near] for part in vars(self.calls).values()))
 
     def _regress(
