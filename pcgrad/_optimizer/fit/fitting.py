@@ -299,11 +299,8 @@ class Fitting(OptimizerPhase):
         state = replace(self, axes=replace(axes, is_forward=False), idle_rounds=idle, radius=0.0)
         calls, least = self._since(context, seen.first_call), POLISH * seen.per_datum
         if axes.noise is not None:
-            return (
-                state._pooling(context, calls)
-                if axes.is_calibrated or idle >= 2 * PATIENCE
-                else state
-            )
+            is_over = axes.is_calibrated or idle >= 2 * PATIENCE
+            return state._pooling(context, calls) if is_over else state
         inner, is_flat = self.warp.apply(context.problem), ~seen.tangent.slopes.any(axis=1)
         if is_flat.any() and np.array_equal(self.trial, inner.x0) and idle == 1:
             # A start at zero is often a saddle, as for a product of parameters.
@@ -322,6 +319,7 @@ class Fitting(OptimizerPhase):
     def _begun_anew(self, context: Context, x: Array) -> Fitting:
         """Return the state with wide differences around x."""
         axes = Axes.begin(self.warp.apply(context.problem), x, self.axes.sizes)
+        axes = replace(axes, forward=self.axes.forward)
         fresh = replace(self, axes=axes, pool=None, trial=x, radius=0.0)
         return replace(fresh, wide_misfit=math.inf, idle_rounds=0)
 
@@ -329,14 +327,11 @@ class Fitting(OptimizerPhase):
         """Turn to forward differences, or under noise to the pool, if the budget is short."""
         if self.pool or self.attempts:
             return self
+        pairs = self.axes.least_pairs(context)
         if self.outlook and self.axes.noise is None:
-            if (
-                context.pairs_left >= _LEAST_ROUNDS * self.axes.least_pairs(context)
-                or self.idle_rounds
-            ):
-                return self
-            return replace(self, axes=replace(self.axes, is_forward=True))
-        pairs = self.axes.least_pairs(context) + 2 * context.limits.whole_pairs * bool(self.outlook)
+            is_short = context.pairs_left < _LEAST_ROUNDS * pairs and not self.idle_rounds
+            return replace(self, axes=replace(self.axes, is_forward=True)) if is_short else self
+        pairs += 2 * context.limits.whole_pairs * bool(self.outlook)
         return self if context.pairs_left >= _LEAST_ROUNDS * pairs else self._pooling(context)
 
     def _pooling(self, context: Context, calls: Calls | None = None) -> Fitting:
