@@ -305,8 +305,8 @@ class Fitting(OptimizerPhase):
         if is_flat.any() and np.array_equal(self.trial, inner.x0) and idle == 1:
             # A start at zero is often a saddle, as for a product of parameters.
             aside = self.trial + is_flat * inner.step_limits.open_side * axes.last_steps
-            aside = inner.feasible.nearest(aside, np.diag(axes.sizes), inner.feasible.nonlinear)
-            return state if aside is None else state._begun_anew(context, aside)
+            found = inner.feasible.nearest(aside, np.diag(axes.sizes), inner.feasible.nonlinear)
+            return state if found is None else state._begun_anew(context, found)
         if self.wide_misfit - seen.misfit > least + seen.confirmable:
             # Narrow steps miss the trend of a function that jumps, so wide ones have a look too.
             return state._begun_anew(context, self.trial)
