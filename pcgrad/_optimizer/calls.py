@@ -121,3 +121,16 @@ class Calls:
         if self.values.shape[1] == width:
             return self
         return replace(self, values=np.full((len(self), width), np.nan))
+
+
+def first_alike(points: Array) -> Indices:
+    """Return for each row the first one that equals it."""
+    firsts: dict[bytes, int] = {}
+    # Adding zero takes the sign off a negative zero.
+    rows = [firsts.setdefault(x.tobytes(), row) for row, x in enumerate(points + 0.0)]
+    return np.array(rows, dtype=np.intp)
+
+
+def is_among(points: Array, others: Array) -> Mask:
+    """Return which rows of `points` are rows of `others` too."""
+    return first_alike(np.vstack([others, points]))[len(others) :] < len(others)

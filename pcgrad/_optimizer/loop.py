@@ -76,7 +76,7 @@ class Run:
         run = cls(
             coordinates, limits, Tally(entropy), previous or Calls.none(coordinates.reduced.dim)
         )
-        if is_unfinished(run.context):
+        if is_unfinished(run.context, run.problem.x0):
             return run._advanced(*Exploring.begin(run.context))
         if start is not None:
             run = replace(run, unit=power_of_two(np.sqrt([start.noise.variance])))
@@ -113,6 +113,7 @@ class Run:
             unit=self.unit,
             drew=self.drew,
             has_rare_losses=self.failures.forbidden.by_chance,
+            repeats=self.repeats,
         )
 
     @property
@@ -190,11 +191,11 @@ class Run:
     def restarted(self, origin: Array | None = None) -> Run:
         """Return a run that begins anew: in its search of the box, or at `origin` or its best."""
         run = replace(self._reopened(), phase=None, unit=0.0)
-        if is_unfinished(run.context):
-            run = replace(run, unit=power_of_two(run.calls.having(Role.SAMPLE).costs))
-            return run._advanced(*Exploring.begin(run.context))
         if origin is None:
             origin = self.tally.best.x if self.tally.best else self.problem.x0
+        if is_unfinished(run.context, origin):
+            run = replace(run, unit=power_of_two(run.calls.having(Role.SAMPLE).costs))
+            return run._advanced(*Exploring.begin(run.context))
         return run._descending(Handover(origin))
 
     def with_limits(self, limits: Limits) -> Run:
@@ -273,7 +274,7 @@ class Run:
             run = replace(run, unit=power_of_two(self.calls.at(handover.origin).costs))
         if self.problem.observed is not None:
             return run._advanced(Fitting.begin(run.context, handover.origin), Report())
-        if self.problem.unordered.all():
+        if not self.problem.movable(handover.origin).any():
             return run._ended(Ending.FLAT)
         return run._advanced(begin_descent(run.context, handover, start), Report())
 

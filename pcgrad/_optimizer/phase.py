@@ -14,6 +14,7 @@ from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.problem.losses import Misfit
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.repeats import Repeats
 from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Hindrance, MeanRecorder, Report
 from pcgrad._typing import Array, Indices
 
@@ -62,6 +63,8 @@ class Context:
     # Whether the function has drawn from its rng, and whether it has shown a huge, rare loss.
     drew: bool
     has_rare_losses: bool
+    # Whether repeated calls agree.
+    repeats: Repeats
 
     @cached_property
     def misfit(self) -> Misfit:

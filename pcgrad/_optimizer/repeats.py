@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,11 @@ class Repeats:
     exact: bool = False
     # A table with the one lowest feasible call.
     lowest: Calls | None = None
+
+    @property
+    def worth_asking(self) -> float:
+        """How many repeats a batch has use for: until noise shows, those that may rule it out."""
+        return math.inf if self.noisy else max(self.agreeing, _LEAST_AGREEING) * (not self.exact)
 
     def updated(self, problem: Problem, table: Calls, new: Calls, drew: bool) -> Repeats:
         """Add `new` calls to those in `table`. A function that `drew` from its rng has noise."""

@@ -46,6 +46,11 @@ class Parameter(ABC):
         return min(max(math.sqrt(self.low * self.high), self.low), self.high)
 
     @property
+    def grid(self) -> tuple[float, float, float]:
+        """The first, the last and the step of the numbers that a real coordinate is rounded to."""
+        return 0, 0, 0
+
+    @property
     @abstractmethod
     def meaning(self) -> object:
         """What decides the value at a coordinate. Journals and checkpoints hold its hash."""
@@ -144,6 +149,10 @@ class Rounded(Parameter):
     @property
     def middle(self) -> float:
         return float(self.value(super().middle))
+
+    @property
+    def grid(self) -> tuple[float, float, float]:
+        return self.choices[0], self.choices[-1], self.choices.step
 
     @property
     def meaning(self) -> object:

@@ -53,6 +53,11 @@ class Space:
         """The ends of the coordinates."""
         return Box(*np.array([(own.low, own.high) for own in self.parameters], np.float64).T)
 
+    @property
+    def grids(self) -> Array:
+        """The first, the last and the step of the numbers that each real coordinate rounds to."""
+        return np.array([own.grid for own in self.parameters], np.float64)
+
     def flags(self, name: str) -> Mask:
         """Return `is_log`, `is_whole` or `is_ordered` for each coordinate."""
         return np.array([getattr(own, name) for own in self.parameters])

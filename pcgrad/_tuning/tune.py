@@ -18,6 +18,7 @@ from pcgrad._optimizer.door import Job
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.notes import Notes, Trials
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.names import require_signature
 from pcgrad._space.scales import EARLIER_DEFAULTS
 from pcgrad._space.space import Space
@@ -132,7 +133,8 @@ def tuning_job(space: Space, *, maximize: bool, output_bounds: Any, crn: bool) -
         explore=True,
     )
     logs = space.flags("is_log") | (problem.in_logs & space.defaults.is_version_0_3)
-    problem = replace(problem, categories=~space.flags("is_ordered"), logs=logs)
+    categories, structure = ~space.flags("is_ordered"), Structure(space.routes, space.grids)
+    problem = replace(problem, categories=categories, logs=logs, structure=structure)
     trials = Trials.untimed(np.empty((0, problem.dim)), np.empty((0, problem.outputs)))
     sign = -1.0 if check_flag("maximize", maximize) else 1.0
     return Job(problem, Notes(sign, space.mark, trials=trials), space)

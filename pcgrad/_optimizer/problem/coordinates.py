@@ -199,7 +199,7 @@ class Warp:
     below: Array
     above: Array
     logs: Mask
-    # The coordinates of x that u has. The others are categories, which stay as at the origin.
+    # The coordinates of x that u has. Categories, and those that do not exist, stay as they are.
     moved: Mask
     # As in `Problem`, to which the map passes it on.
     trusts_box: bool = True
@@ -215,10 +215,10 @@ class Warp:
         """Return the map that takes the logarithms which the problem asks for."""
         logs = problem.in_logs
         below = logs / np.where(logs, origin, 1)
-        return cls(origin, below, 0 * origin, logs, ~problem.unordered, problem.trusts_box)
+        return cls(origin, below, 0 * origin, logs, problem.movable(origin), problem.trusts_box)
 
     def spread(self, u: Array, others: Array | float) -> Array:
-        """Return `u` at the width of x, with `others` for the categories."""
+        """Return `u` at the width of x, with `others` for those that stay."""
         if self.moved.all():
             return u
         full = np.broadcast_to(others, (*u.shape[:-1], len(self.moved))).copy()

@@ -18,6 +18,7 @@ from pcgrad._calibration.line import FAR
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._optimizer.problem.feasible import Constraints, FeasibleSet, as_list
 from pcgrad._optimizer.problem.observed import Observed
+from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.names import read_scale
 from pcgrad._space.scales import spans_decades
 from pcgrad._typing import Array, Mask
@@ -59,6 +60,8 @@ class Problem:
     # The coordinates that number categories, and those that are searched in logarithms.
     categories: Mask | None = None
     logs: Mask | None = None
+    # None if func sees every coordinate as it is. A run that is resumed has it from the space.
+    structure: Structure | None = field(default=None, metadata={"saved": False})
     # In a reduced problem, a row for each coordinate that equalities imply: its slopes, its offset,
     # and 1 if it is a whole number.
     implied: Array | None = field(default=None, metadata={"saved": False})
@@ -207,13 +210,33 @@ class Problem:
         """Which coordinates number categories."""
         return np.zeros(self.dim, dtype=bool) if self.categories is None else self.categories
 
+    def exists(self, points: Array) -> Mask:
+        """Return which coordinates exist under the choices of each point."""
+        return self.structure.exists(points) if self.structure else np.ones(points.shape, bool)
+
+    def movable(self, x: Array) -> Mask:
+        """Return the coordinates that a descent from x moves."""
+        return self.exists(x) & ~self.unordered
+
+    def deciding(self, category: int) -> Mask:
+        """Return the coordinate of a `category`, and those that decide whether it exists."""
+        routes = self.structure.routes[category] if self.structure else []
+        return np.isin(np.arange(self.dim), [category, *(k for own in routes for k, _ in own)])
+
+    def as_called(self, points: Array) -> Array:
+        """Return `points` in a form that is the same for all that func cannot tell apart."""
+        if self.structure is None:
+            return points
+        return self.structure.rounded(np.where(self.exists(points), points, self.x0))
+
     def part(self, kept: Mask) -> Problem:
         """Return the problem in some of its coordinates, with its constraints left as they are."""
         names = ("x0", "x_scale", "min_step", "max_step", "integers", "categories", "logs")
         parts = {name: own[kept] for name in names if (own := getattr(self, name)) is not None}
         delta1 = None if self.design.delta1 is None else self.design.delta1[kept]
         design = replace(self.design, delta1=delta1)
-        return replace(self, box=self.box.part(kept), design=design, **parts)
+        structure = self.structure and self.structure.part(kept)
+        return replace(self, box=self.box.part(kept), design=design, structure=structure, **parts)
 
     @property
     def output_limits(self) -> Box:

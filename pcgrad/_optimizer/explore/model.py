@@ -1,0 +1,188 @@
+"""The global model: a Gaussian process for the objective, for each limit, and for failure."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from pcgrad._box import Box
+from pcgrad._optimizer.calls import first_alike
+from pcgrad._optimizer.explore.cube import DRAW, LEADERS, Cube
+from pcgrad._optimizer.explore.gaussian import TINY, Means, Process
+from pcgrad._optimizer.explore.sites import Sites
+from pcgrad._optimizer.report import Record, Surroundings
+from pcgrad._typing import Array, Mask
+
+# A point counts as within the limits from this chance on.
+_LIKELY = 0.9
+# The best point has the lowest forecast after adding so many of its standard errors.
+_CAUTION = 1.0
+_APART = 1.0
+_TAME = 0.5
+# The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
+_RESAMPLINGS = 5
+# Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
+_ANYWHERE = 0.25
+
+
+class GlobalModel:
+    """The processes for some `sites`, of which those that are `allowed` may be the answer.
+
+    `thetas` has the parameters of each at its last fit, as far as there was one.
+    """
+
+    def __init__(self, cube: Cube, sites: Sites, allowed: Mask, thetas: list[Array]) -> None:
+        self.cube, self._points, problem = cube, sites.points[allowed], cube.problem
+        sites, self._limits = sites.thinned(allowed), problem.output_limits
+        features, dim = cube.features(sites.points), problem.exists(sites.points).sum(axis=1).mean()
+        columns = sites.means, sites.counts, sites.squares
+        data = [
+            Means(features[has], *(own[has, k] for own in columns), int(cube.ordered.sum()), dim)
+            for k, has in enumerate(sites.counts.T > 0)
+        ]
+        if data[-1].values.any():
+            self._limits = self._limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
+        else:
+            data.pop()
+        data[0] = _tamed(data[0])
+        self.objective, *self._others = (
+            Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
+        )
+
+    @property
+    def thetas(self) -> list[Array]:
+        """The parameters of each process."""
+        return [own.theta for own in (self.objective, *self._others)]
+
+    @cached_property
+    def ranked(self) -> Array:
+        """The allowed points, the best first."""
+        return self._points[np.argsort(-self.merit(self._points), kind="stable")]
+
+    def merit(self, points: Array) -> Array:
+        """Return how good each point is as an answer. One that may break a limit comes last."""
+        features = self.cube.features(points)
+        mean, variance, _ = self.objective.predict(features)
+        doubt = np.minimum(self._log_chance(features) - math.log(_LIKELY), 0)
+        # No mean of n values lies further than n of their standard deviations from the others.
+        last = doubt - len(self._points) - DRAW
+        return np.where(doubt < 0, last, -mean - _CAUTION * np.sqrt(variance))
+
+    def promise(self, points: Array, leader: Array) -> Array:
+        """Return the logarithm of the expected gain on `leader`, where the limits hold."""
+        features = self.cube.features(np.vstack([leader, points]))
+        mean, variance, known = self.objective.predict(features)
+        shared = self.objective.prior(features, features[:1])[:, 0] - known[:, 0] @ known
+        gains = _log_gain(mean[0] - mean, variance + _APART * (variance[0] - 2 * shared))
+        return np.asarray((gains + self._log_chance(features))[1:])
+
+    def challengers(self, rng: np.random.Generator, held: Mask | bool = False) -> Array:
+        """Return the allowed points, the best first, and other points that may beat that one."""
+        ranked = self.ranked
+        drawn = self.cube.candidates(
+            ranked[:LEADERS], self.objective, lambda own: self.promise(own, ranked[0]), rng, held
+        )
+        pool = np.vstack([ranked[:DRAW], drawn])
+        return pool[np.unique(first_alike(pool))]
+
+    def answer(self, rng: np.random.Generator) -> Array:
+        """Return the point with the greatest merit, which need not have been called."""
+        pool = self.cube.candidates(self.ranked[:LEADERS], self.objective, self.merit, rng)
+        return np.asarray(pool[np.argmax(self.merit(pool))])
+
+    def choose(self, pool: Array, called: Mask, count: int, calls: int, repeats: float) -> Array:
+        """Return up to `count` points of `pool`, each for so many `calls`. The first one leads.
+
+        Each is the point that promises most on the leader, as if those before it had been called,
+        or the leader if that tells more of their difference. No more than so many `repeats` go to
+        points that have been `called` or chosen.
+        """
+        objective, features, called = self.objective, self.cube.features(pool), called.copy()
+        (mean, variance, known), chance = objective.predict(features), self._log_chance(features)
+        noise, best, chosen = objective.noise / calls, mean[0], list[int]()
+
+        def covariance(row: int) -> Array:
+            prior = objective.prior(features, features[[row]])[:, 0]
+            return np.asarray(prior - known[:, row] @ known)
+
+        shared = covariance(0)
+        while len(chosen) < count and (repeats > 0 or not called.all()):
+            scores = _log_gain(best - mean, variance + _APART * (variance[0] - 2 * shared)) + chance
+            rows = np.flatnonzero(~called | (repeats > 0))
+            row = int(rows[np.argmax(scores[rows])])
+            tells = (variance[[0, row]] - shared[row]) ** 2 / (variance[[0, row]] + noise)
+            row = 0 if repeats > 0 and _APART and tells[0] > tells[1] else row
+            told = covariance(row) / math.sqrt(variance[row] + noise)
+            known, variance = np.vstack([known, told]), np.maximum(variance - told**2, TINY)
+            shared, best = shared - told[0] * told, min(best, mean[row])
+            repeats, called[row] = repeats - called[row], True
+            chosen.append(row)
+        return pool[chosen]
+
+    def forecast(self, x: Array, unit: float) -> Record:
+        """Describe x by the model's mean and variance there."""
+        process, step = self.objective, np.full(len(x), np.nan)
+        (mean,), (variance,), _ = process.predict(self.cube.features(x[None]))
+        size = process.spread * unit
+        fun = process.level * unit + size * mean
+        return Record(x, fun, size * math.sqrt(variance), step, size * math.sqrt(process.noise))
+
+    def surroundings(self, x: Array, rng: np.random.Generator) -> Surroundings:
+        """Return how far from x the minimum may be, under the choices of x.
+
+        That is the spread of the lowest places of functions that are drawn from the model. The next
+        draw is made at those places, moved by the differences between them.
+        """
+        cube, problem = self.cube, self.cube.problem
+        centre, free = cube.places(x), problem.movable(x)
+        shape = DRAW, len(x)
+        places = centre + (rng.random(shape) - centre) * rng.random((DRAW, 1))
+        for _ in range(_RESAMPLINGS):
+            pool = np.vstack([x, cube.points(np.where(free, places, centre))])
+            features = cube.features(pool)
+            costs = self.objective.draws(features, DRAW, rng)
+            for k, process in enumerate(self._others):
+                excess = self._limits.part(k).excess(process.draws(features, DRAW, rng))
+                costs[excess > 0] = np.inf
+            lowest = pool[costs.argmin(axis=1)]
+            places = cube.places(lowest)
+            places += rng.random((DRAW, 1)) * (rng.permutation(places) - rng.permutation(places))
+        errors = np.sqrt(np.mean(problem.with_implied((lowest - x).T) ** 2, axis=1))
+        errors[: len(x)][~free | (cube.places(lowest).std(axis=0) > _ANYWHERE)] = np.inf
+        return Surroundings(minimum=x, minimum_stderr=errors)
+
+    def _log_chance(self, features: Array) -> Array:
+        """Return the logarithm of the chance that all limits hold at each row."""
+        total, limits = np.zeros(len(features)), self._limits
+        for process, low, high in zip(self._others, limits.lower, limits.upper, strict=True):
+            mean, variance, _ = process.predict(features)
+            mean, sd = process.level + process.spread * mean, process.spread * np.sqrt(variance)
+            total += log_ndtr((high - mean) / sd) + log_ndtr((mean - low) / sd)
+        return total
+
+
+def _tamed(data: Means) -> Means:
+    """Return means whose excess over their median counts by its logarithm.
+
+    Only the low ones matter. An excess within the noise of a call stays nearly as it is.
+    """
+    middle = np.quantile(data.values, _TAME)
+    low = data.values <= middle
+    noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
+    span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
+    excess = np.maximum(data.values - middle, 0) / span
+    values = np.minimum(data.values, middle) + span * np.log1p(excess)
+    return replace(data, values=values, squares=data.squares / (1 + excess) ** 2)
+
+
+def _log_gain(gain: Array, variance: Array) -> Array:
+    """Return the logarithm of the expected positive part of a normal `gain`."""
+    sd = np.sqrt(np.maximum(variance, TINY**2))
+    z = gain / sd
+    expected = z * ndtr(z) + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    # Far below zero that underflows, and z alone keeps the order.
+    return np.asarray(np.log(sd * np.maximum(expected, TINY)) + z * (expected < TINY))

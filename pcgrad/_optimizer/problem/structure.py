@@ -1,0 +1,54 @@
+"""What func can tell apart: the coordinates that exist under a point's choices, and rounding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcgrad._space.space import Route
+from pcgrad._typing import Array, Mask
+
+
+@dataclass(frozen=True)
+class Structure:
+    """An entry for each coordinate.
+
+    Attributes
+    ----------
+    routes : list of list of Route
+        A coordinate exists where all the choices of one of its routes are made.
+    grids : ndarray of shape (p, 3)
+        The first, the last and the step of the numbers to which func rounds a real coordinate. The
+        step is 0 if it does not.
+    """
+
+    routes: list[list[Route]]
+    grids: Array
+
+    def part(self, kept: Mask) -> Structure:
+        """Return that of some coordinates. A category that is left out has made its choice."""
+        places = np.cumsum(kept) - 1
+        routes = [
+            [tuple((int(places[k]), choice) for k, choice in route if kept[k]) for route in own]
+            for own, is_kept in zip(self.routes, kept, strict=True)
+            if is_kept
+        ]
+        return Structure(routes, self.grids[kept])
+
+    def exists(self, points: Array) -> Mask:
+        """Return which coordinates exist at each point."""
+        found = np.zeros(points.shape, dtype=bool)
+        for coordinate, routes in enumerate(self.routes):
+            for route in routes:
+                taken: Mask | bool = True
+                for k, choice in route:
+                    taken = taken & (points[..., k] == choice)
+                found[..., coordinate] |= taken
+        return found
+
+    def rounded(self, points: Array) -> Array:
+        """Return `points` on their grids."""
+        first, last, step = self.grids.T
+        nearest = first + step * np.rint((points - first) / np.where(step > 0, step, 1))
+        return np.where(step > 0, np.clip(nearest, first, last), points)
