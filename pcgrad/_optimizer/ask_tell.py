@@ -179,7 +179,7 @@ class PCSPSAOptimizer:
             rows = outputs.read_rows(values)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{usage} {error}") from error
-        count = self._stale_count(rows) if self._stale else len(run.batch.points)
+        count = self._stale_count(rows) if self._stale else len(run.ask())
         if len(rows) != count:
             raise ValueError(f"{usage} Got {len(rows)} for {count} points.")
         if self._stale:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from pcgrad._calibration.requests import whole_pairs
 from pcgrad._optimizer.problem.problem import Problem
@@ -24,6 +25,10 @@ _LEAST_MEASURED = 2
 _AMPLE_MEASURED = 1000
 # A budget is cut into at least so many batches: a look around, two moves, and the measurement.
 _LEAST_BATCHES = 4
+
+# What the last measurement is for: to decide whether there is a gain, to report one that is proven,
+# or to confirm that func has no noise.
+Need: TypeAlias = Literal["decide", "report", "confirm"]
 
 
 @dataclass(frozen=True)
@@ -56,28 +61,30 @@ class Limits:
         )
 
 
-def offered_pairs(problem: Problem, limits: Limits, spent: int, proven: bool) -> int:
+def offered_pairs(problem: Problem, limits: Limits, spent: int, need: Need) -> int:
     """Return the pairs that the phases may still take, after `spent` calls."""
-    reserve = _reserve(problem, limits.maxfev, proven)
+    reserve = _reserve(problem, limits.maxfev, need)
     # Whole batches come as near to the reserve as they can, but leave some of it.
     reserve = max(reserve - min(limits.whole_pairs, reserve) // 2, _LEAST_MEASURED)
     return (limits.maxfev - spent) // 2 - reserve
 
 
-def last_pairs(problem: Problem, limits: Limits, spent: int, proven: bool, early: bool) -> int:
+def last_pairs(problem: Problem, limits: Limits, spent: int, need: Need, early: bool) -> int:
     """Return the size of the last measurement, after `spent` calls.
 
     It takes all that are left, or in a run that ends `early` its usual share of those spent.
     """
-    most = _reserve(problem, spent, proven) if early else problem.batch_pairs
+    most = _reserve(problem, spent, need) if early or need == "confirm" else problem.batch_pairs
     return min((limits.maxfev - spent) // 2, most)
 
 
-def _reserve(problem: Problem, calls: int, proven: bool) -> int:
+def _reserve(problem: Problem, calls: int, need: Need) -> int:
     """Return the pairs that are kept for the last measurement in a run of so many `calls`."""
+    if need == "confirm":
+        return _LEAST_MEASURED
     pairs = (
         min(_PROVEN_SHARE * calls / 2, _AMPLE_MEASURED)
-        if proven and problem.outputs == 1
+        if need == "report" and problem.outputs == 1
         else _UNPROVEN_SHARE * calls / 2
     )
     return min(max(int(pairs), _LEAST_MEASURED), problem.batch_pairs)

@@ -74,7 +74,7 @@ class Calls:
     def in_pairs(self, streams: Indices) -> Calls:
         """Return the calls of a batch with rows 2i and 2i + 1 as mates, and `streams` from 0."""
         mates = self.numbers[np.arange(len(self)) ^ 1]
-        return replace(self, mates=mates, streams=self.numbers[0] + streams)
+        return replace(self, mates=mates, streams=self.numbers[:1] + streams)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -127,7 +127,8 @@ def first_alike(points: Array) -> Indices:
     """Return for each row the first one that equals it."""
     firsts: dict[bytes, int] = {}
     # Adding zero takes the sign off a negative zero.
-    rows = [firsts.setdefault(x.tobytes(), row) for row, x in enumerate(points + 0.0)]
+    data, size = (points + 0.0).tobytes(), points.shape[1] * np.dtype(np.float64).itemsize
+    rows = [firsts.setdefault(data[k * size : (k + 1) * size], k) for k in range(len(points))]
     return np.array(rows, dtype=np.intp)
 
 

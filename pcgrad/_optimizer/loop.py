@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._calibration.running_noise import RunningNoise
 from pcgrad._evaluation.outputs import NO_VALUE
-from pcgrad._optimizer.budget import Limits, last_pairs, offered_pairs
+from pcgrad._optimizer.budget import Limits, Need, last_pairs, offered_pairs
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.descent.phases import begin_descent
 from pcgrad._optimizer.descent.start import Start
@@ -27,6 +27,7 @@ from pcgrad._optimizer.models.interface import power_of_two
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.recall import Recall
 from pcgrad._optimizer.repeats import Repeats
 from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Handover, Report
 from pcgrad._optimizer.result import describe
@@ -40,6 +41,10 @@ from pcgrad._optimizer.verdict import (
 )
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
+
+# So many batches in a row may be answered from the table alone. A descent that finds no new point
+# converges in far fewer.
+_MOST_RECALLED = 50
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ class Run:
             limits=self.limits,
             calls=self.calls,
             nfev=tally.nfev,
-            pairs_left=offered_pairs(self.problem, self.limits, tally.nfev, self._has_proven_gain),
+            pairs_left=offered_pairs(self.problem, self.limits, tally.nfev, self._need),
             batches=tally.batches,
             iterations=len(tally.history),
             entropy=tally.entropy,
@@ -134,12 +139,12 @@ class Run:
         return batch
 
     def ask(self) -> Array:
-        """Return the points of the next batch."""
-        return self.coordinates.points(self.batch.points)
+        """Return the points of the next batch that func is to be called at."""
+        return self.coordinates.points(self._asked(self._recall).points)
 
     def streams(self) -> Indices:
         """Return a number for each of those points. Under `crn`, equal ones share a stream."""
-        return self.batch.numbered_streams(self.problem.crn)
+        return self._asked(self._recall).numbered_streams(self.problem.crn)
 
     def tell(
         self,
@@ -155,15 +160,11 @@ class Run:
         `cause` is the commonest of those failures so far, and `drew` says whether func has used its
         rng. The `extra_calls` were spent beside the batch.
         """
-        run = replace(self, drew=self.drew or drew)
-        run, calls = run._entered(self.batch, values, names, extra_calls)
-        if self.tally.ending is not None:
-            run = run._measured()
-        elif (origin := run._fresh_start(self, calls)) is not None:
-            run = run.restarted(origin)
-        else:
-            assert self.phase is not None
-            run = run._advanced(*self.phase.tell(run.context, self.batch, calls))
+        run = self._told(self._recall, values, names, drew, extra_calls)
+        for _ in range(_MOST_RECALLED):
+            if run.done or not (run._recall and run._recall.is_complete):
+                break
+            run = run._told(run._recall.unasked(), run.calls.values[:0], None, False, 0)
         if run.tally.ending == Ending.FAILING or run.failures.prevail(run.tally.finished):
             return replace(run, tally=replace(run.tally, ending=Ending.FAILING, finished=True))
         if run.tally.n_failed > self.tally.n_failed:
@@ -213,6 +214,48 @@ class Run:
     def charged(self, calls: int) -> Run:
         """Return the run with so many more calls spent."""
         return replace(self, tally=replace(self.tally, nfev=self.tally.nfev + calls))
+
+    @property
+    def _spares_repeats(self) -> bool:
+        """Whether func has no noise, in a search of the box, whose calls are taken to be dear."""
+        return self.repeats.exact and self.problem.explore and self.problem.observed is None
+
+    @cached_property
+    def _recall(self) -> Recall | None:
+        """What the table knows of the next batch. The last measurement always has fresh calls."""
+        if not self._spares_repeats or self.tally.ending is not None:
+            return None
+        return Recall.of(self.problem, self.calls, self.batch.points)
+
+    def _asked(self, recall: Recall | None) -> NextBatch:
+        batch = self.batch
+        return replace(batch, points=batch.points[recall.asked], streams=None) if recall else batch
+
+    def _told(
+        self,
+        recall: Recall | None,
+        values: Array,
+        names: tuple[str, ...] | None,
+        drew: bool,
+        extra_calls: int,
+    ) -> Run:
+        """Enter the calls that were asked for, and pass the whole batch on."""
+        run, batch = replace(self, drew=self.drew or drew), self.batch
+        run, calls = run._entered(self._asked(recall), values, names, extra_calls)
+        if recall:
+            values = recall.filled(calls.values)
+            calls = Calls.singles(self.tally.nfev, batch.points, values, values[:, 0], batch.role)
+            calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
+        if self.tally.ending is not None:
+            # A run that has ended for lack of noise goes on if its measurement finds some.
+            is_refuted = self._spares_repeats and run.repeats.noisy
+            if is_refuted and (reopened := run.restarted()).tally.ending is None:
+                return reopened
+            return run._measured()
+        if (origin := run._fresh_start(self, calls)) is not None:
+            return run.restarted(origin)
+        assert self.phase is not None
+        return run._advanced(*self.phase.tell(run.context, batch, calls))
 
     def _entered(
         self, batch: NextBatch, values: Array, names: tuple[str, ...] | None, extra_calls: int
@@ -326,9 +369,11 @@ class Run:
             candidate = self.phase.candidate(context, Ending(tally.ending))
         spent = tally.nfev - np.count_nonzero(self.calls.roles == Role.MEASURE)
         early = tally.ending != Ending.BUDGET
-        pairs = last_pairs(self.problem, self.limits, int(spent), self._has_proven_gain, early)
+        pairs = last_pairs(self.problem, self.limits, int(spent), self._need, early)
         return Measurement(context, tally, candidate, pairs)
 
     @property
-    def _has_proven_gain(self) -> bool:
-        return self.phase is not None and self.phase.has_proven_gain
+    def _need(self) -> Need:
+        if self._spares_repeats:
+            return "confirm"
+        return "report" if self.phase and self.phase.has_proven_gain else "decide"

@@ -15,6 +15,8 @@ from pcgrad._optimizer.problem.problem import Problem
 _LEAST_AGREEING = 2
 # And they must be too many to agree by more than this chance, as ties between points suggest it.
 _CHANCE = 0.01
+# Two calls that say yes or no agree this often if one call in twenty has the rarer answer.
+_YES_OR_NO = 0.9
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,14 @@ class Repeats:
         known = known.joined(new := new.select(~np.isnan(new.costs)))
         firsts: dict[bytes, int] = {}
         agreeing = self.agreeing
-        for row, point in enumerate(known.points):
+        for row, point in enumerate(problem.as_called(known.points)):
             first = firsts.setdefault(point.tobytes(), row)
             if row < len(known) - len(new) or known.streams[first] == known.streams[row]:
                 continue
             if not _agree(known, first, row):
                 return Repeats(noisy=True)
             agreeing += 1
-        counts = np.unique(known.costs[[*firsts.values()]], return_counts=True)[1]
-        ties = np.sum(counts * (counts - 1)) / max(len(firsts) * (len(firsts) - 1), 1)
+        ties = _chance_of_tie(known.costs[[*firsts.values()]])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
         lowest = self._lowest(problem, known, new)
         return replace(self, agreeing=agreeing, exact=exact, lowest=lowest)
@@ -67,6 +68,14 @@ class Repeats:
             if not curves or np.all(problem.feasible.slacks(new.points[row], curves)[0] >= 0):
                 return new.select(np.array([row]))
         return self.lowest
+
+
+def _chance_of_tie(costs: Array) -> float:
+    """Return how often two noisy calls might agree, to judge by the `costs` of distinct points."""
+    values, counts = np.unique(costs, return_counts=True)
+    seen = np.sum(counts * (counts - 1)) / max(len(costs) * (len(costs) - 1), 1)
+    is_yes_or_no = np.isin(np.abs(values), (0, 1)).all()
+    return float(max(seen, _YES_OR_NO if is_yes_or_no else 1 / len(values)))
 
 
 def _agree(calls: Calls, first: int, second: int) -> bool:

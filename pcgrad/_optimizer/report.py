@@ -97,6 +97,8 @@ class Handover:
     widths: Array | None = None
     # False once the box has turned out to be far wider than the function's scale.
     trusts_box: bool = True
+    # What a search of the box knows of the minimum's place.
+    found: Surroundings | None = None
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from pcgrad._optimizer.printing import NamedResult
 from pcgrad._optimizer.verdict import Status
 from pcgrad._space.space import Space
 from pcgrad._space.tables import OBJECTIVE
+from pcgrad._typing import Array
+from pcgrad._warnings import warn
 
 # The fields of the optimizer's result that say nothing of coordinates.
 _FIELDS = (
@@ -30,6 +32,8 @@ def by_name(space: Space, run: Run, notes: Notes, status: Status | None) -> Opti
     """Return the result so far of a run over `space`."""
     assert notes.trials is not None
     result = shown(run, notes, status)
+    if run.tally.finished and result.success:
+        _warn_of_untried(space, run, notes.trials, result.x)
     history = result.history
     errors = _by_column(space, [*map(space.errors, history["x"], history["x_stderr"])], math.nan)
     return NamedResult(
@@ -44,6 +48,23 @@ def by_name(space: Space, run: Run, notes: Notes, status: Status | None) -> Opti
         },
         trials=_table(space, notes.trials, run.tally.names),
     )
+
+
+def _warn_of_untried(space: Space, run: Run, trials: Trials, x: Array) -> None:
+    """Warn if a category that exists at the answer x has choices that no call has made."""
+    if len(trials.points) < run.tally.nfev:
+        # An earlier format of checkpoint has lost some of the calls.
+        return
+    points = np.vstack([trials.points, run.coordinates.points(run.calls.points)])
+    problem = run.coordinates.problem
+    exists = problem.exists(points)
+    for k in np.flatnonzero(problem.unordered & problem.exists(x)):
+        count, tried = int(problem.box.width[k]) + 1, len(np.unique(points[exists[:, k], k]))
+        if tried < count:
+            warn(
+                f"The calls have tried only {tried} of the {count} choices of {space.names[k]!r}, "
+                "so the best one may be among the others. Raise maxfev, or list fewer choices."
+            )
 
 
 def _table(space: Space, trials: Trials, outputs: list[str] | None) -> dict[str, list[Any]]:

@@ -61,7 +61,8 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
         return Searching(origin, pairs, seed, limits.batch_size, calls, handover.trusts_box).noted(
             problem
         )
-    return Descending.begin(context, start or Start.unsearched(problem, origin))
+    rounds = Descending.begin(context, start or Start.unsearched(problem, origin))
+    return replace(rounds, found=handover.found)
 
 
 def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPairs]:
@@ -186,6 +187,8 @@ class Descending(OptimizerPhase):
     # Some functions skip the objective beyond a limit. From such a start the rounds minimise the
     # outputs' excess over their limits instead, in these units, until a call has an objective.
     excess_units: Array | None = None
+    # Where a search of the box has put the minimum, which stands where the rounds cannot tell.
+    found: Surroundings | None = None
 
     @classmethod
     def begin(cls, context: Context, start: Start) -> Descending:
@@ -292,13 +295,17 @@ class Descending(OptimizerPhase):
             return None
         slopes, spread = self.warp.derivative(x), self.warp.spread
         gradient = proposal.target_gradient if at_trial else proposal.gradient
-        errors = spread(proposal.minimum_stderr, np.inf)
+        errors, minimum = spread(proposal.minimum_stderr, np.inf), self.warp.to_x(proposal.minimum)
+        # A run that has a warp has no implied coordinates.
+        errors = errors / np.append(slopes, np.ones(len(errors) - len(slopes)))
+        if (found := self.found) and found.minimum is not None and found.minimum_stderr is not None:
+            minimum = np.where(np.isinf(errors[: len(x)]), found.minimum, minimum)
+            errors = np.where(np.isinf(errors), found.minimum_stderr, errors)
         return Surroundings(
             gradient=spread(gradient, 0.0) * slopes * context.unit,
             gradient_stderr=spread(proposal.gradient_stderr, 0.0) * slopes * context.unit,
-            minimum=self.warp.to_x(proposal.minimum),
-            # A run that has a warp has no implied coordinates.
-            minimum_stderr=errors / np.append(slopes, np.ones(len(errors) - len(slopes))),
+            minimum=minimum,
+            minimum_stderr=errors,
         )
 
     def _ending(self, context: Context) -> Ending | None:

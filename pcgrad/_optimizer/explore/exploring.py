@@ -15,7 +15,7 @@ from pcgrad._optimizer.explore.model import GlobalModel
 from pcgrad._optimizer.explore.sites import Sites
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.problem import Problem
-from pcgrad._optimizer.report import Candidate, Ending, Handover, Report
+from pcgrad._optimizer.report import Candidate, Ending, Handover, Report, Surroundings
 from pcgrad._typing import Array, Mask
 
 # The search takes this share of the calls.
@@ -95,7 +95,8 @@ class Exploring(OptimizerPhase):
                 return replace(told, asked=asked), report
             # Every point has been called, and func has no noise.
             best = told.best if (lowest := context.repeats.lowest) is None else lowest.points[0]
-            report = Report(best=model.forecast(best, context.unit), ending=Ending.PRECISION)
+            sure = Surroundings(minimum=best, minimum_stderr=cube.problem.with_implied(0 * best))
+            report = Report(model.forecast(best, context.unit), sure, ending=Ending.PRECISION)
             return replace(told, best=best), report
         told = replace(told, best=model.answer(rng))
         if len(asked := _raced(context, model, sites, told.best, rng)):
@@ -115,7 +116,7 @@ class Exploring(OptimizerPhase):
         lengths = np.minimum(model.cube.by_coordinate(process.lengths, 1.0), 1)
         dim = problem.exists(self.best).sum()
         widths = _PROBE_SHARE * lengths * model.cube.widths / dim**0.25
-        return self, replace(report, handover=Handover(self.best, widths))
+        return self, replace(report, handover=Handover(self.best, widths, found=report.surroundings))
 
 
 def is_unfinished(context: Context, origin: Array) -> bool:
@@ -138,9 +139,11 @@ def _searched(
     rng: np.random.Generator,
 ) -> Array:
     """Return a batch of `count` calls anywhere in the box, or fewer if repeats are of no use."""
-    owed = sites.points[:0]
+    # Until repeats have told whether func has noise, each batch has one.
+    owed = model.ranked[: not (context.repeats.noisy or context.repeats.exact)]
     if len(context.calls.having(Role.SAMPLE)) < _MOST_CALLS:
-        owed = _distinct(owed_points(model, sites, allowed, count, rng))
+        neglected = owed_points(model, sites, allowed, count - len(owed), rng)
+        owed = _distinct(np.vstack([owed, neglected]))
     pool = model.challengers(rng)
     if context.repeats.exact and np.sum(~sites.has(pool)) < count:
         pool = _distinct(np.vstack([pool, model.cube.design(_ALL_POINTS, rng)]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,12 +40,11 @@ class Structure:
     def exists(self, points: Array) -> Mask:
         """Return which coordinates exist at each point."""
         found = np.zeros(points.shape, dtype=bool)
-        for coordinate, routes in enumerate(self.routes):
-            for route in routes:
-                taken: Mask | bool = True
-                for k, choice in route:
-                    taken = taken & (points[..., k] == choice)
-                found[..., coordinate] |= taken
+        for route, brought in self._brought.items():
+            taken = np.ones(points.shape[:-1], dtype=bool)
+            for k, choice in route:
+                taken &= points[..., k] == choice
+            found |= taken[..., None] & brought
         return found
 
     def rounded(self, points: Array) -> Array:
@@ -52,3 +52,9 @@ class Structure:
         first, last, step = self.grids.T
         nearest = first + step * np.rint((points - first) / np.where(step > 0, step, 1))
         return np.where(step > 0, np.clip(nearest, first, last), points)
+
+    @cached_property
+    def _brought(self) -> dict[Route, Mask]:
+        """The coordinates that each route leads to."""
+        every = {route for own in self.routes for route in own}
+        return {route: np.array([route in own for own in self.routes]) for route in every}
