@@ -11,7 +11,6 @@ from pcgrad._typing import Array, Mask
 
 # The choices that are owed calls get up to this share of a batch.
 _OWED_SHARE = 0.5
-_FAIR = 1.0
 # A choice has a model of its own from so many points on. Until then its points are drawn at random.
 _LEAST_SITES = 4
 
@@ -55,7 +54,7 @@ def _debts(cube: Cube, sites: Sites, allowed: Mask) -> list[tuple[float, int, in
     lowest, debts = costs[allowed].min(), []
     usual = np.median(costs[allowed]) - lowest
     for k, count in cube.choices.items():
-        even = _FAIR * sites.calls[exists[:, k]].sum() / count
+        even = sites.calls[exists[:, k]].sum() / count
         for choice in range(count * exists[:, k].any()):
             own = exists[:, k] & (sites.points[:, k] == choice)
             if not own.any():

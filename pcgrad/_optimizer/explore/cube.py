@@ -20,7 +20,6 @@ LEADERS = 6
 _MOVES = (0.01, 1.0)
 # A projection takes up to milliseconds, so no more than this many candidates get one in each draw.
 _PROJECTED = 8
-_SPARSE = False
 
 
 class Cube:
@@ -104,9 +103,9 @@ class Cube:
         pool, scores, (least, most) = leaders, score(leaders), np.log(_MOVES)
         for draw in range(1 + _REFINEMENTS):
             sizes = np.exp(rng.uniform(least, most, (DRAW, 1))) * lengths
-            # Moving only some coordinates keeps what is good about the others.
-            share = rng.random((DRAW, 1))
-            moved = rng.random(shape) < (shape[1] ** -share if _SPARSE else share)
+            # Moving only some coordinates keeps what is good about the others. Their number is
+            # spread evenly in logarithms.
+            moved = rng.random(shape) < shape[1] ** -rng.random((DRAW, 1))
             centres = np.resize(warped(self.places(leaders), warps), shape)
             anew = ~self.ordered & moved & (rng.random(shape) < 0.5)
             anew |= ~np.resize(self.problem.exists(leaders), shape) | (draw == 0)

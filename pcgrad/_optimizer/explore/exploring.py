@@ -22,9 +22,13 @@ from pcgrad._typing import Array, Mask
 _SHARE = 0.6
 # It takes no more than so many for the ordered coordinates, since a fit costs their cube.
 _MOST_CALLS = 240
+# If more coordinates than this matter, a descent gains more from a call, and the search's calls
+# fall as the square.
+_FEW_COORDINATES = 16
+# It keeps this share of them, which is about what it takes to find the few that matter most.
+_LEAST_KEPT = 1 / 3
 # It goes on up to this share while the choice of a category is in doubt.
 _RACE_SHARE = 0.8
-_DOUBT = 1.0
 # A fit to data learns far more from a call than the search can, and leaves it this share of that.
 _FITTING_SHARE = 0.5
 # It is not worth beginning with fewer calls than this, or than a batch.
@@ -32,7 +36,7 @@ _LEAST_CALLS = 8
 # A descent is not worth beginning with fewer than this, and the search keeps them.
 _LEAST_DESCENT = 50
 # This share of the search is a Sobol design, before any model.
-_DESIGN_SHARE = 0.25
+_DESIGN_SHARE = 0.2
 # Each batch adds this share to the calls, which makes about fifteen fits.
 _GROWTH = 0.1
 # The descent's first probes go this share of the model's lengths.
@@ -89,7 +93,7 @@ class Exploring(OptimizerPhase):
         model = GlobalModel(cube, sites, allowed, self.thetas)
         told = replace(self, best=model.ranked[0], thetas=model.thetas)
         report = Report(best=model.forecast(told.best, context.unit))
-        planned = _planned_calls(context, told.best)
+        planned = _planned_calls(context, told.best, model.mattering(told.best))
         if count := _next_size(context, sites, planned):
             if len(asked := _searched(context, model, sites, allowed, count, rng)):
                 return replace(told, asked=asked), report
@@ -162,7 +166,7 @@ def _raced(
     if not (count and model.cube.choices) or context.repeats.exact:
         return sites.points[:0]
     others = rivals(model, leader, model.challengers(rng))
-    resolved = _DOUBT * math.sqrt(model.objective.noise / left)
+    resolved = math.sqrt(model.objective.noise / left)
     if not np.any(model.promise(others, leader) > math.log(resolved)):
         return sites.points[:0]
     return _chosen(context, model, np.vstack([leader, others]), sites.points[:0], count)
@@ -196,13 +200,17 @@ def _can_descend(problem: Problem, x: Array) -> bool:
     return bool(not problem.whole[movable].all() or places > math.log(_MOST_CALLS))
 
 
-def _planned_calls(context: Context, x: Array | None = None) -> int:
-    """Return the calls of the search if x is its best point: none if it gives way at once."""
+def _planned_calls(context: Context, x: Array | None = None, mattering: float = 1.0) -> int:
+    """Return the calls of the search: none if it gives way at once.
+
+    That depends on its best point x, and on the number of coordinates that are `mattering` there.
+    """
     problem, whole = context.problem, 2 * context.limits.whole_pairs
     calls = context.nfev + 2 * context.pairs_left
     if x is not None and not _can_descend(problem, x):
         return calls
     planned = int(min(_SHARE * calls, max(_MOST_CALLS, 2 * whole)))
+    planned = int(planned * np.clip((_FEW_COORDINATES / mattering) ** 2, _LEAST_KEPT, 1))
     if problem.observed is not None:
         planned = int(_FITTING_SHARE * planned)
     elif _LEAST_CALLS <= planned > calls - _LEAST_DESCENT:

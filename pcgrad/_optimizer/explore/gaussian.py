@@ -7,7 +7,9 @@ gradient. Here that takes two products of matrices.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -17,26 +19,33 @@ from pcgrad._typing import Array
 
 # The prior of each length is log-normal around this, times the root of the number of coordinates
 # that a point has, since distances in a cube grow so.
-_LENGTH = 0.2
-# The priors' medians of the signal's and the noise's variance, in units of the values' spread.
-_SIGNAL, _NOISE = 1.0, 0.07
-# The standard deviations of the logarithms of those two variances.
+_LENGTH = 0.4
+# The priors' medians of the variances of the Matern part, the additive part and the noise, in units
+# of the values' spread.
+_SIGNAL, _ADDITIVE, _NOISE = 0.7, 0.7, 0.05
+# The standard deviations of the logarithms of the first two, and of the last.
 _SIGNAL_SD, _NOISE_SD = 1.5, 2.5
 # Those of the logarithm of a length: the part that all share, and its own.
-_SHARED_SD, _LENGTH_SD = 0.3, 0.8
+_SHARED_SD, _LENGTH_SD = 0.3, 1.0
 # That of a warp, which is the logarithm of the ratio of its slopes at the two ends.
-_WARP_SD = 1.5
+_WARP_SD = 2.0
+# Those three variances and the shared part of the lengths come first among the parameters.
+_SCALARS = 4
 # The search for them stays within so many of those, where the kernel matrix can be factored.
 _SEARCHED = 3.5
 # Each fit starts from the last one's parameters, so a few trials keep up with the data.
 _FIRST_TRIALS, _TRIALS = 20, 6
 # Far from all calls, the value is expected at this quantile of theirs. A hopeful guess would spend
 # the calls on the corners.
-_FAR_QUANTILE = 0.75
+_FAR_QUANTILE = 0.65
+# The frequencies of the cosines in the effect of one input. A few dozen calls resolve no more.
+_WAVES = np.pi * np.arange(1, 5)
+# Their sizes fall as those of a function with a rough slope do, and give it a variance of 1.
+_WAVE_SIZES = _WAVES**-1.5 * math.sqrt(2 / np.sum(_WAVES**-3.0))
 # The noise of all points counts as so many repeats in that of one.
 _POOLED_REPEATS = 8
 # No mean is more exact than this share of the signal's variance, so that the matrix has a factor.
-_JITTER = 1e-9
+_JITTER = 1e-8
 # A warp below this is as good as none, and its formulas would lose their digits.
 _LEAST_WARP = 1e-4
 # Keeps a division by a standard deviation, or a logarithm, finite.
@@ -58,8 +67,27 @@ class Means:
     dim: float
 
 
+class Forecast(NamedTuple):
+    """The `mean` at some rows, its `variance`, and what gives its covariance with some of them."""
+
+    mean: Array
+    variance: Array
+    covariance: Callable[[int | slice], Array]
+
+
+class _Inputs(NamedTuple):
+    """Warped features in units of their lengths, and the terms of the additive part there."""
+
+    scaled: Array
+    terms: Array
+
+
 class Process:
-    """A Gaussian process with a Matern kernel of smoothness 5/2, fitted to `data`.
+    """A Gaussian process that is fitted to `data`.
+
+    It is the sum of a part with a Matern kernel of smoothness 5/2, and of a function of each input
+    alone. That learns an input's effect from all calls, however far apart they are in the others.
+    Such a function is a few cosines, whose size falls with the input's length.
 
     Its values are in units of `spread`, from `level`. `theta` has the parameters of the last fit,
     if there was one, in standard deviations of their priors.
@@ -72,7 +100,9 @@ class Process:
         self.spread = math.sqrt(data.values.var() + within) or 1.0
         self._values = (data.values - self.level) / self.spread
         self._squares = data.squares / self.spread**2
-        size = 3 + data.features.shape[1] + data.ordered
+        # What turns a point's sum of squares, with the pooled one, into its mean's variance.
+        self._shares = 1 / ((_POOLED_REPEATS + data.counts - 1) * data.counts)
+        size = _SCALARS + data.features.shape[1] + data.ordered
         self.theta: Array = minimize(
             self._cost,
             np.zeros(size) if theta is None else theta,
@@ -83,94 +113,104 @@ class Process:
         self._factorise(self.theta)
         self._inverse_root = lapack.dtrtri(self._root, lower=True)[0]
 
-    def mean(self, features: Array) -> Array:
-        """Return the mean at each row."""
-        return np.asarray(self._kernel(self._scaled(features), self._inputs)[0] @ self._weights)
-
-    def predict(self, features: Array) -> tuple[Array, Array, Array]:
-        """Return the mean at each row, its variance, and the root of what the calls explain."""
-        between = self._kernel(self._scaled(features), self._inputs)[0]
+    def predict(self, features: Array) -> Forecast:
+        """Return what the calls say of the mean at each row."""
+        inputs = self._seen(features)
+        between = self._kernel(inputs, self._inputs)
         known = blas.dtrmm(1.0, self._inverse_root, between.T, lower=True)
-        variance = np.maximum(self._signal - np.einsum("ij,ij->j", known, known), TINY)
-        return between @ self._weights, variance, known
+        prior = self._signal + np.einsum("ij,ij->i", inputs.terms, inputs.terms)
+        variance = np.maximum(prior - np.einsum("ij,ij->j", known, known), TINY)
 
-    def prior(self, features: Array, others: Array) -> Array:
-        """Return the covariances between two sets of rows before any call."""
-        return self._kernel(self._scaled(features), self._scaled(others))[0]
+        def covariance(rows: int | slice) -> Array:
+            others = _Inputs(*(np.atleast_2d(own[rows]) for own in inputs))
+            explained = known.T @ known[:, rows]
+            return np.asarray(self._kernel(inputs, others).reshape(explained.shape) - explained)
+
+        return Forecast(between @ self._weights, variance, covariance)
 
     def draws(self, features: Array, count: int, rng: np.random.Generator) -> Array:
         """Return so many rows of what the means at `features` may be, in the values' own units."""
-        mean, _, known = self.predict(features)
-        covariance = self.prior(features, features) - known.T @ known
-        variances, axes = np.linalg.eigh(covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+        mean, _, covariance = self.predict(features)
+        jitter = _JITTER * self._signal * np.eye(len(mean))
+        root = lapack.dpotrf(covariance(slice(None)) + jitter)[0]
         return np.asarray(
             self.level + self.spread * (mean + rng.standard_normal((count, len(mean))) @ root)
         )
 
-    def _scaled(self, features: Array) -> Array:
-        """Return the features as the kernel sees them: warped, and in units of their lengths."""
-        ordered, scaled = self._data.ordered, features.copy()
-        scaled[:, :ordered] = warped(features[:, :ordered], self.warps)
-        return np.asarray(scaled / self.lengths)
+    def _seen(self, features: Array) -> _Inputs:
+        ordered, places = self._data.ordered, features.copy()
+        places[:, :ordered] = warped(features[:, :ordered], self.warps)
+        waves = np.cos(_angles(places[:, :ordered])) * _WAVE_SIZES * self._sizes[:ordered, None]
+        choices = 2 * places[:, ordered:] * self._sizes[ordered:]
+        return _Inputs(places / self.lengths, np.hstack([waves.reshape(len(places), -1), choices]))
 
-    def _kernel(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """Return the covariances, and -6/5 of their slopes in the squared distance."""
-        squares = first @ (-10 * second.T)
-        squares += 5 * np.sum(first**2, axis=1)[:, None]
-        squares += 5 * np.sum(second**2, axis=1)
-        distances = np.sqrt(np.maximum(squares, 0, out=squares))
-        decay = np.exp(math.log(self._signal) - distances)
-        distances += 1
-        distances *= decay
-        squares *= decay
-        squares /= 3
-        squares += distances
-        return squares, distances
+    def _kernel(self, first: _Inputs, second: _Inputs) -> Array:
+        matern = _matern(first.scaled, second.scaled, self._signal)[0]
+        return np.asarray(matern + first.terms @ second.terms.T)
 
     def _factorise(self, theta: Array) -> tuple[Array, Array]:
-        """Adopt the parameters `theta`, and return what `_kernel` does for the data."""
-        data, width = self._data, self._data.features.shape[1]
-        self._signal = _SIGNAL * math.exp(_SIGNAL_SD * theta[0])
-        self.noise = _NOISE * math.exp(_NOISE_SD * theta[1])
-        logs = _SHARED_SD * theta[2] + _LENGTH_SD * theta[3 : 3 + width]
-        self.lengths: Array = _LENGTH * math.sqrt(data.dim) * np.exp(logs)
-        self.warps: Array = _WARP_SD * theta[3 + width :]
-        self._inputs = self._scaled(data.features)
-        kernel, slopes = self._kernel(self._inputs, self._inputs)
-        errors = (_POOLED_REPEATS * self.noise + self._squares) * self._error_shares
-        matrix = kernel + np.diag(errors + _JITTER * self._signal)
+        """Adopt the parameters `theta`, and return what `_matern` does for the data."""
+        data, (signal, additive, noise, shared) = self._data, theta[:_SCALARS]
+        own, warps = np.split(theta[_SCALARS:], [data.features.shape[1]])
+        factors = np.exp(_SHARED_SD * shared + _LENGTH_SD * own) * math.sqrt(data.dim)
+        self.lengths: Array = _LENGTH * factors
+        self.warps: Array = _WARP_SD * warps
+        self.noise = _NOISE * math.exp(_NOISE_SD * noise)
+        self._signal = _SIGNAL * math.exp(_SIGNAL_SD * signal)
+        self._sizes = math.sqrt(_ADDITIVE * math.exp(_SIGNAL_SD * additive)) / factors
+        inputs = self._inputs = self._seen(data.features)
+        matern, slopes = _matern(inputs.scaled, inputs.scaled, self._signal)
+        errors = (_POOLED_REPEATS * self.noise + self._squares) * self._shares
+        matrix = matern + inputs.terms @ inputs.terms.T
+        np.fill_diagonal(matrix, matrix.diagonal() * (1 + _JITTER) + errors)
         self._root = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0]
         self._weights = lapack.dpotrs(self._root, self._values, lower=True)[0]
-        return kernel, slopes
-
-    @property
-    def _error_shares(self) -> Array:
-        """What turns a point's sum of squares, with the pooled one, into its mean's variance."""
-        return 1 / ((_POOLED_REPEATS + self._data.counts - 1) * self._data.counts)
+        return matern, slopes
 
     def _cost(self, theta: Array) -> tuple[float, Array]:
         """Return the negative logarithm of the posterior density at `theta`, and its gradient."""
-        data, (kernel, slopes) = self._data, self._factorise(theta)
-        scatter = self._squares.sum() / self.noise
+        (matern, slopes), (scaled, terms) = self._factorise(theta), self._inputs
+        ordered, scatter = self._data.ordered, self._squares.sum() / self.noise
         cost = self._values @ self._weights + scatter + self._repeats * math.log(self.noise)
         cost = (cost + theta @ theta) / 2 + np.log(np.diag(self._root)).sum()
-        # Twice the cost's slope in each entry of the matrix.
+        # Twice the cost's slope in each entry of the matrix, and then its slopes in the inputs.
         pulls = lapack.dpotri(self._root, lower=True)[0]
         pulls = pulls + np.tril(pulls, -1).T - np.outer(self._weights, self._weights)
-        by_noise = np.diag(pulls) @ self._error_shares * _POOLED_REPEATS * self.noise
         slopes *= pulls
-        by_input = 5 / 3 * (slopes @ self._inputs - slopes.sum(axis=1)[:, None] * self._inputs)
-        by_length = -np.sum(by_input * self._inputs, axis=0)
-        bends = _warp_slopes(data.features[:, : data.ordered], self.warps)
-        by_warp = np.sum((by_input / self.lengths)[:, : data.ordered] * bends, axis=0)
-        firsts = [
-            _SIGNAL_SD * np.sum(pulls * kernel) / 2,
+        by_scaled = 5 / 3 * (slopes @ scaled - slopes.sum(axis=1)[:, None] * scaled)
+        by_term, waves = pulls @ terms, ordered * len(_WAVES)
+        by_size = np.sum(by_term * terms, axis=0)
+        by_size = np.append(by_size[:waves].reshape(-1, len(_WAVES)).sum(axis=1), by_size[waves:])
+        by_length = -np.sum(by_scaled * scaled, axis=0) - by_size
+        angles = _angles((scaled * self.lengths)[:, :ordered])
+        by_wave = by_term[:, :waves].reshape(angles.shape) * np.sin(angles)
+        by_place = (by_scaled / self.lengths)[:, :ordered]
+        by_place -= by_wave @ (_WAVES * _WAVE_SIZES) * self._sizes[:ordered]
+        by_warp = np.sum(by_place * _warp_slopes(self._data.features[:, :ordered], self.warps), 0)
+        by_noise = np.diag(pulls) @ self._shares * _POOLED_REPEATS * self.noise
+        scalars = [
+            _SIGNAL_SD * np.sum(pulls * matern) / 2,
+            _SIGNAL_SD * by_size.sum() / 2,
             _NOISE_SD * (by_noise + self._repeats - scatter) / 2,
             _SHARED_SD * by_length.sum(),
         ]
-        gradient = np.concatenate([firsts, _LENGTH_SD * by_length, _WARP_SD * by_warp])
+        gradient = np.concatenate([scalars, _LENGTH_SD * by_length, _WARP_SD * by_warp])
         return float(cost), gradient + theta
+
+
+def _matern(first: Array, second: Array, signal: float) -> tuple[Array, Array]:
+    """Return the covariances of two sets of rows, and -6/5 of their slopes in the distance**2."""
+    squares = first @ (-10 * second.T)
+    squares += 5 * np.sum(first**2, axis=1)[:, None]
+    squares += 5 * np.sum(second**2, axis=1)
+    distances = np.sqrt(np.maximum(squares, 0, out=squares))
+    decay = np.exp(math.log(signal) - distances)
+    slopes = (1 + distances) * decay
+    return slopes + squares / 3 * decay, slopes
+
+
+def _angles(places: Array) -> Array:
+    return np.asarray(np.clip(places, 0, 1)[..., None] * _WAVES)
 
 
 def warped(places: Array, warps: Array) -> Array:

@@ -19,10 +19,9 @@ from pcgrad._typing import Array, Mask
 
 # A point counts as within the limits from this chance on.
 _LIKELY = 0.9
-# The best point has the lowest forecast after adding so many of its standard errors.
-_CAUTION = 1.0
-_APART = 1.0
-_TAME = 0.5
+_POWER = 1.0
+# Values above this quantile count by the logarithm of their excess.
+_TAMED_QUANTILE = 0.6
 # The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
 _RESAMPLINGS = 5
 # Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
@@ -63,21 +62,32 @@ class GlobalModel:
         """The allowed points, the best first."""
         return self._points[np.argsort(-self.merit(self._points), kind="stable")]
 
+    def mattering(self, x: Array) -> float:
+        """Return about how many of the coordinates that a descent from x would move have an effect.
+
+        It is their number if all have the same length, and less if a few are much shorter.
+        """
+        weights = self.cube.by_coordinate(self.objective.lengths, 1.0) ** -_POWER
+        weights = weights[self.cube.problem.movable(x)]
+        return float(weights.sum() ** 2 / np.sum(weights**2)) if len(weights) else 0.0
+
     def merit(self, points: Array) -> Array:
-        """Return how good each point is as an answer. One that may break a limit comes last."""
+        """Return how good each point is as an answer, less one standard error.
+
+        One that may break a limit comes last.
+        """
         features = self.cube.features(points)
         mean, variance, _ = self.objective.predict(features)
         doubt = np.minimum(self._log_chance(features) - math.log(_LIKELY), 0)
         # No mean of n values lies further than n of their standard deviations from the others.
         last = doubt - len(self._points) - DRAW
-        return np.where(doubt < 0, last, -mean - _CAUTION * np.sqrt(variance))
+        return np.where(doubt < 0, last, -mean - np.sqrt(variance))
 
     def promise(self, points: Array, leader: Array) -> Array:
         """Return the logarithm of the expected gain on `leader`, where the limits hold."""
         features = self.cube.features(np.vstack([leader, points]))
-        mean, variance, known = self.objective.predict(features)
-        shared = self.objective.prior(features, features[:1])[:, 0] - known[:, 0] @ known
-        gains = _log_gain(mean[0] - mean, variance + _APART * (variance[0] - 2 * shared))
+        mean, variance, covariance = self.objective.predict(features)
+        gains = _log_gain(mean[0] - mean, variance + variance[0] - 2 * covariance(0))
         return np.asarray((gains + self._log_chance(features))[1:])
 
     def challengers(self, rng: np.random.Generator, held: Mask | bool = False) -> Array:
@@ -101,22 +111,17 @@ class GlobalModel:
         or the leader if that tells more of their difference. No more than so many `repeats` go to
         points that have been `called` or chosen.
         """
-        objective, features, called = self.objective, self.cube.features(pool), called.copy()
-        (mean, variance, known), chance = objective.predict(features), self._log_chance(features)
-        noise, best, chosen = objective.noise / calls, mean[0], list[int]()
-
-        def covariance(row: int) -> Array:
-            prior = objective.prior(features, features[[row]])[:, 0]
-            return np.asarray(prior - known[:, row] @ known)
-
-        shared = covariance(0)
+        features, called, chosen = self.cube.features(pool), called.copy(), list[int]()
+        mean, variance, covariance = self.objective.predict(features)
+        noise, chance = self.objective.noise / calls, self._log_chance(features)
+        best, shared, known = mean[0], covariance(0), np.empty((0, len(pool)))
         while len(chosen) < count and (repeats > 0 or not called.all()):
-            scores = _log_gain(best - mean, variance + _APART * (variance[0] - 2 * shared)) + chance
+            scores = _log_gain(best - mean, variance + variance[0] - 2 * shared) + chance
             rows = np.flatnonzero(~called | (repeats > 0))
             row = int(rows[np.argmax(scores[rows])])
             tells = (variance[[0, row]] - shared[row]) ** 2 / (variance[[0, row]] + noise)
-            row = 0 if repeats > 0 and _APART and tells[0] > tells[1] else row
-            told = covariance(row) / math.sqrt(variance[row] + noise)
+            row = 0 if repeats > 0 and tells[0] > tells[1] else row
+            told = (covariance(row) - known[:, row] @ known) / math.sqrt(variance[row] + noise)
             known, variance = np.vstack([known, told]), np.maximum(variance - told**2, TINY)
             shared, best = shared - told[0] * told, min(best, mean[row])
             repeats, called[row] = repeats - called[row], True
@@ -166,11 +171,11 @@ class GlobalModel:
 
 
 def _tamed(data: Means) -> Means:
-    """Return means whose excess over their median counts by its logarithm.
+    """Return means whose excess over the lower ones counts by its logarithm.
 
     Only the low ones matter. An excess within the noise of a call stays nearly as it is.
     """
-    middle = np.quantile(data.values, _TAME)
+    middle = np.quantile(data.values, _TAMED_QUANTILE)
     low = data.values <= middle
     noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
     span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
