@@ -248,7 +248,7 @@ class Run:
             calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
         if self.tally.ending is not None:
             # A run that has ended for lack of noise goes on if its measurement finds some.
-            is_refuted = self._spares_repeats and run.repeats.noisy
+            is_refuted = self._spares_repeats and not run.repeats.exact
             if is_refuted and (reopened := run.restarted()).tally.ending is None:
                 return reopened
             return run._measured()

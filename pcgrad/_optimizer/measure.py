@@ -100,7 +100,15 @@ class Measurement:
         return calls.select(np.sort(np.unique(calls.streams, return_index=True)[1]))
 
     def _fresh(self, x: Array) -> Record | None:
-        return self.candidate.recorder.described(x, self._at(x))
+        """Describe x by its fresh calls, which may lack a rare loss that a longer race has seen."""
+        context, fresh = self.context, self._at(x)
+        record = self.candidate.recorder.described(x, fresh)
+        raced = context.scaled(context.calls.having(Role.SAMPLE).at(x))[:, 0]
+        raced, count = raced[~np.isnan(raced)], np.count_nonzero(~np.isnan(fresh.costs))
+        if record is None or context.problem.observed or len(raced) <= count:
+            return record
+        error = float(np.std(raced - raced[0], ddof=1)) * context.unit / math.sqrt(count)
+        return replace(record, fun_stderr=max(record.fun_stderr, error))
 
     def _typical(self, x: Array) -> Record | None:
         return self.candidate.recorder.without_outliers(x, self._at(x))

@@ -23,6 +23,7 @@ _YES_OR_NO = 0.9
 class Repeats:
     """What a run's own calls say, up to the first sign of noise."""
 
+    # Whether two calls at one point have differed.
     noisy: bool = False
     # The repeats that have agreed, and whether those are enough to rule noise out.
     agreeing: int = 0
@@ -36,9 +37,9 @@ class Repeats:
         return math.inf if self.noisy else max(self.agreeing, _LEAST_AGREEING) * (not self.exact)
 
     def updated(self, problem: Problem, table: Calls, new: Calls, drew: bool) -> Repeats:
-        """Add `new` calls to those in `table`. A function that `drew` from its rng has noise."""
-        if self.noisy or drew:
-            return Repeats(noisy=True)
+        """Add `new` calls to those in `table`. A func that `drew` from its rng is never exact."""
+        if self.noisy:
+            return self
         known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.costs))
         known = known.joined(new := new.select(~np.isnan(new.costs)))
         firsts: dict[bytes, int] = {}
@@ -53,7 +54,7 @@ class Repeats:
         ties = _chance_of_tie(known.costs[[*firsts.values()]])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
         lowest = self._lowest(problem, known, new)
-        return replace(self, agreeing=agreeing, exact=exact, lowest=lowest)
+        return replace(self, agreeing=agreeing, exact=exact and not drew, lowest=lowest)
 
     def _lowest(self, problem: Problem, known: Calls, new: Calls) -> Calls | None:
         lower = new.costs < (self.lowest.costs[0] if self.lowest else np.inf)

@@ -11,8 +11,8 @@ from pcgrad._typing import Array, Mask
 
 # The choices that are owed calls get up to this share of a batch.
 _OWED_SHARE = 0.5
-# A choice has a model of its own from so many points on. Until then its points are drawn at random.
-_LEAST_SITES = 4
+# Fewer points than this say little of a choice, which then gets random ones and has no model.
+_LEAST_SITES = 5
 
 
 def owed_points(
@@ -48,11 +48,11 @@ def _debts(cube: Cube, sites: Sites, allowed: Mask) -> list[tuple[float, int, in
 
     A choice is due an even share of its category's calls, over ``1 + z**2``. Here z is how far its
     lowest value lies above the lowest of all, in units of its distance from its own median. So one
-    whose values vary widely is due more. Each is due one call at least, and those come first.
+    whose values vary widely is due more. A few points may all lie on a plateau, so that distance is
+    widened while they are few. Each choice is due one call at least.
     """
     costs, exists = sites.means[:, 0], cube.problem.exists(sites.points)
     lowest, debts = costs[allowed].min(), []
-    usual = np.median(costs[allowed]) - lowest
     for k, count in cube.choices.items():
         even = sites.calls[exists[:, k]].sum() / count
         for choice in range(count * exists[:, k].any()):
@@ -60,8 +60,9 @@ def _debts(cube: Cube, sites: Sites, allowed: Mask) -> list[tuple[float, int, in
             if not own.any():
                 debts.append((1.0, k, choice))
             elif len(values := costs[own & allowed]):
-                spread = np.median(values) - values.min() + usual / len(values)
-                share = (spread / (np.hypot(spread, values.min() - lowest) or 1.0)) ** 2
+                behind = values.min() - lowest
+                spread = np.median(values) - values.min() + behind * _LEAST_SITES / len(values)
+                share = (spread / (np.hypot(spread, behind) or 1.0)) ** 2
                 debts.append((share * even - sites.calls[own].sum(), k, choice))
     return [own for own in debts if own[0] >= 1]
 

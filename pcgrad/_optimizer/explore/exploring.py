@@ -28,7 +28,10 @@ _FEW_COORDINATES = 16
 # It keeps this share of them, which is about what it takes to find the few that matter most.
 _LEAST_KEPT = 1 / 3
 # It goes on up to this share while the choice of a category is in doubt.
-_RACE_SHARE = 0.8
+_RACE_SHARE = 0.7
+# It is in doubt while another promises this share of the standard error of all the calls left. The
+# race then lasts until the choices are about two of their own standard errors apart.
+_DOUBT = 0.1
 # A fit to data learns far more from a call than the search can, and leaves it this share of that.
 _FITTING_SHARE = 0.5
 # It is not worth beginning with fewer calls than this, or than a batch.
@@ -39,8 +42,6 @@ _LEAST_DESCENT = 50
 _DESIGN_SHARE = 0.2
 # Each batch adds this share to the calls, which makes about fifteen fits.
 _GROWTH = 0.1
-# The descent's first probes go this share of the model's lengths.
-_PROBE_SHARE = 0.5
 # Among so many points of a design, one of a small space is hardly ever missing.
 _ALL_POINTS = 16 * DRAW
 
@@ -117,10 +118,8 @@ class Exploring(OptimizerPhase):
             if 2 * context.pairs_left < _LEAST_DESCENT or not _can_descend(problem, self.best):
                 variance = process.noise * process.spread**2 * (not context.repeats.exact)
                 return replace(self, variance=variance), replace(report, ending=Ending.BUDGET)
-        lengths = np.minimum(model.cube.by_coordinate(process.lengths, 1.0), 1)
-        dim = problem.exists(self.best).sum()
-        widths = _PROBE_SHARE * lengths * model.cube.widths / dim**0.25
-        return self, replace(report, handover=Handover(self.best, widths, found=report.surroundings))
+        handover = Handover(self.best, model.widths(self.best), found=report.surroundings)
+        return self, replace(report, handover=handover)
 
 
 def is_unfinished(context: Context, origin: Array) -> bool:
@@ -166,7 +165,7 @@ def _raced(
     if not (count and model.cube.choices) or context.repeats.exact:
         return sites.points[:0]
     others = rivals(model, leader, model.challengers(rng))
-    resolved = math.sqrt(model.objective.noise / left)
+    resolved = _DOUBT * math.sqrt(model.objective.noise / left)
     if not np.any(model.promise(others, leader) > math.log(resolved)):
         return sites.points[:0]
     return _chosen(context, model, np.vstack([leader, others]), sites.points[:0], count)

@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 
 from pcgrad._typing import Array
 
-# The prior of each length is log-normal around this, times the root of the number of coordinates
-# that a point has, since distances in a cube grow so.
-_LENGTH = 0.4
+# The prior of each length is log-normal around this, times the number of a point's coordinates to
+# this power. Distances in a cube grow as its root, and among more coordinates each matters less.
+_LENGTH, _LENGTH_POWER = 0.18, 0.8
 # The priors' medians of the variances of the Matern part, the additive part and the noise, in units
 # of the values' spread.
 _SIGNAL, _ADDITIVE, _NOISE = 0.7, 0.7, 0.05
@@ -152,12 +152,12 @@ class Process:
         """Adopt the parameters `theta`, and return what `_matern` does for the data."""
         data, (signal, additive, noise, shared) = self._data, theta[:_SCALARS]
         own, warps = np.split(theta[_SCALARS:], [data.features.shape[1]])
-        factors = np.exp(_SHARED_SD * shared + _LENGTH_SD * own) * math.sqrt(data.dim)
-        self.lengths: Array = _LENGTH * factors
+        factors = np.exp(_SHARED_SD * shared + _LENGTH_SD * own) 
+        self.lengths: Array = _LENGTH * data.dim**_LENGTH_POWER * factors
         self.warps: Array = _WARP_SD * warps
         self.noise = _NOISE * math.exp(_NOISE_SD * noise)
         self._signal = _SIGNAL * math.exp(_SIGNAL_SD * signal)
-        self._sizes = math.sqrt(_ADDITIVE * math.exp(_SIGNAL_SD * additive)) / factors
+        self._sizes = math.sqrt(_ADDITIVE * math.exp(_SIGNAL_SD * additive) / data.dim) / factors
         inputs = self._inputs = self._seen(data.features)
         matern, slopes = _matern(inputs.scaled, inputs.scaled, self._signal)
         errors = (_POOLED_REPEATS * self.noise + self._squares) * self._shares

@@ -19,9 +19,15 @@ from pcgrad._typing import Array, Mask
 
 # A point counts as within the limits from this chance on.
 _LIKELY = 0.9
-_POWER = 1.0
-# Values above this quantile count by the logarithm of their excess.
+# Values above this quantile are damped.
 _TAMED_QUANTILE = 0.6
+# An excess over it of so many times the range of the lower values is a wall, which a polynomial
+# cannot follow.
+_WALL = 5.0
+# The descent's first probes go this share of the lengths, or these shares of that short of a wall.
+_PROBE_SHARE, _SHORTENINGS = 0.5, 0.5 ** np.arange(0, 4, 0.5)
+# On random bowls and ridges the model's errors of the minimum's place are so many times too small.
+_MISFIT = 1.5
 # The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
 _RESAMPLINGS = 5
 # Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
@@ -47,7 +53,7 @@ class GlobalModel:
             self._limits = self._limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
         else:
             data.pop()
-        data[0] = _tamed(data[0])
+        data[0], self._wall = _tamed(data[0])
         self.objective, *self._others = (
             Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
         )
@@ -67,7 +73,7 @@ class GlobalModel:
 
         It is their number if all have the same length, and less if a few are much shorter.
         """
-        weights = self.cube.by_coordinate(self.objective.lengths, 1.0) ** -_POWER
+        weights = 1 / self.cube.by_coordinate(self.objective.lengths, 1.0)
         weights = weights[self.cube.problem.movable(x)]
         return float(weights.sum() ** 2 / np.sum(weights**2)) if len(weights) else 0.0
 
@@ -136,11 +142,24 @@ class GlobalModel:
         fun = process.level * unit + size * mean
         return Record(x, fun, size * math.sqrt(variance), step, size * math.sqrt(process.noise))
 
+    def widths(self, x: Array) -> Array:
+        """Return the widths for the descent's first probes around x."""
+        cube, process, dim = self.cube, self.objective, self.cube.problem.exists(x).sum()
+        widths = _PROBE_SHARE * np.minimum(cube.by_coordinate(process.lengths, 1.0), 1) / dim**0.25
+        shares = np.ones(len(x))
+        for shorter in _SHORTENINGS[1:]:
+            moves = np.diag(widths * shares * cube.problem.movable(x))
+            ends = cube.located(cube.places(x) + np.vstack([moves, -moves]))
+            levels = process.level + process.spread * process.predict(cube.features(ends)).mean
+            shares[levels.reshape(2, -1).max(axis=0) > self._wall] = shorter
+        return widths * shares * cube.widths
+
     def surroundings(self, x: Array, rng: np.random.Generator) -> Surroundings:
         """Return how far from x the minimum may be, under the choices of x.
 
         That is the spread of the lowest places of functions that are drawn from the model. The next
-        draw is made at those places, moved by the differences between them.
+        draw is made at those places, moved by the differences between them, and now and then far
+        along one coordinate, lest they shrink to a point.
         """
         cube, problem = self.cube, self.cube.problem
         centre, free = cube.places(x), problem.movable(x)
@@ -156,7 +175,9 @@ class GlobalModel:
             lowest = pool[costs.argmin(axis=1)]
             places = cube.places(lowest)
             places += rng.random((DRAW, 1)) * (rng.permutation(places) - rng.permutation(places))
-        errors = np.sqrt(np.mean(problem.with_implied((lowest - x).T) ** 2, axis=1))
+            leaps = rng.random(shape) < 0.5 / len(x)
+            places += leaps * (rng.random(shape) - places) * rng.random(shape)
+        errors = _MISFIT * np.sqrt(np.mean(problem.with_implied((lowest - x).T) ** 2, axis=1))
         errors[: len(x)][~free | (cube.places(lowest).std(axis=0) > _ANYWHERE)] = np.inf
         return Surroundings(minimum=x, minimum_stderr=errors)
 
@@ -170,18 +191,21 @@ class GlobalModel:
         return total
 
 
-def _tamed(data: Means) -> Means:
-    """Return means whose excess over the lower ones counts by its logarithm.
+def _tamed(data: Means) -> tuple[Means, float]:
+    """Return means whose excess over the lower ones is damped, and the level that marks a wall.
 
-    Only the low ones matter. An excess within the noise of a call stays nearly as it is.
+    Only the low ones matter. An excess within the noise of a call stays nearly as it is. The
+    logarithm is taken twice, since a cost that explodes would dwarf the low ones even after one.
     """
     middle = np.quantile(data.values, _TAMED_QUANTILE)
     low = data.values <= middle
     noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
     span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
     excess = np.maximum(data.values - middle, 0) / span
-    values = np.minimum(data.values, middle) + span * np.log1p(excess)
-    return replace(data, values=values, squares=data.squares / (1 + excess) ** 2)
+    values = np.minimum(data.values, middle) + span * np.log1p(np.log1p(excess))
+    squares = data.squares / ((1 + excess) * (1 + np.log1p(excess))) ** 2
+    wall = middle + span * math.log1p(math.log1p(_WALL))
+    return replace(data, values=values, squares=squares), float(wall)
 
 
 def _log_gain(gain: Array, variance: Array) -> Array:
