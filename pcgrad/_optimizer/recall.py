@@ -31,7 +31,7 @@ class Recall:
 
     @classmethod
     def of(cls, problem: Problem, table: Calls, points: Array) -> Recall:
-        """Look up `points`. A failure may have been chance, and earlier calls may be out of date."""
+        """Look up `points`. A failure may be chance, and earlier calls may be out of date."""
         known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.values).any(axis=1))
         sources = first_alike(problem.as_called(np.vstack([known.points, points])))[len(known) :]
         is_new = sources == len(known) + np.arange(len(points))

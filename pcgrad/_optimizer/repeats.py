@@ -10,6 +10,7 @@ import numpy as np
 from pcgrad._calibration.running_noise import are_equal
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._typing import Array
 
 # So many repeats must agree. One alone often does under noise in whole numbers.
 _LEAST_AGREEING = 2

@@ -19,6 +19,7 @@ from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.descent.comparison import SIGNIFICANT, Decrease, Reference
 from pcgrad._optimizer.descent.frame import MOST_SHRINK, BowlEvidence, Frame
 from pcgrad._optimizer.descent.layout import AMPLE_PAIRS, Layout, plan_round, round_size
+from pcgrad._optimizer.descent.walls import capped
 from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.filter import GradientFilter
 from pcgrad._optimizer.models.interface import (
@@ -160,6 +161,7 @@ class Descent:
         updated = noise.updated([observations, again], problem.crn, discrete)
         # The noise at a bad trial may be far larger, and must not excuse it.
         known = updated if noise.absent else noise
+        probes[:] = capped(probes, observations, replace(known, discrete=discrete))
         coupled = self._coupled_variance(known) if problem.crn else None
         decrease = Decrease.between(at_reference, at_centre, known, coupled, floor)
         untold = copy.copy(self.model)

@@ -14,6 +14,7 @@ from pcgrad._optimizer.descent.descent import PATIENCE, Descent
 from pcgrad._optimizer.descent.layout import least_round
 from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
 from pcgrad._optimizer.descent.start import Start
+from pcgrad._optimizer.descent.walls import is_short_of_walls
 from pcgrad._optimizer.models.interface import RoundPairs, power_of_two
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
@@ -75,6 +76,7 @@ def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPai
     points, costs = warp.to_u(calls.points)[:, warp.moved], context.scaled(calls)[:, 0]
     lengths = np.linalg.norm(np.linalg.solve(descent.frame.shape, (points - descent.x).T), axis=0)
     rows = np.flatnonzero(alike & (lengths <= _RECALLED_REACH) & ~np.isnan(costs))[-_MOST_RECALLED:]
+    rows = rows[is_short_of_walls(costs[rows])]
     # Calls at the origin alone have told all they can, by their noise.
     if not (lengths[rows].any() and context.unit):
         return []

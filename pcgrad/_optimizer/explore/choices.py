@@ -37,7 +37,9 @@ def owed_points(
             pool = alone.choose(pool, sites.has(pool), wanted, 1, 0)
         else:
             # Any point at which the category exists has the choices that lead to it.
-            places = cube.places(np.where(np.arange(len(held)) == k, choice, sites.points[exists][0]))
+            places = cube.places(
+                np.where(np.arange(len(held)) == k, choice, sites.points[exists][0])
+            )
             pool = cube.points(np.where(held, places, rng.random((wanted, len(held)))))
         found = np.vstack([found, pool[~sites.has(pool)]])
     return found

@@ -49,15 +49,11 @@ class Cube:
         ]
         return np.hstack([np.where(exists, self.places(points), 0.5)[:, self.ordered], *made])
 
-    def located(self, places: Array) -> Array:
-        """Return the points of the box that are nearest to `places`."""
-        problem, points = self.problem, self._low + self.widths * np.clip(places, 0, 1)
-        points[:, self._logs] = np.exp(points[:, self._logs])
-        return problem.box.clip(np.where(problem.whole, np.rint(points), points))
-
     def points(self, places: Array, least: int = _PROJECTED) -> Array:
         """Return the feasible points among `places`, and projections of others up to `least`."""
-        problem, points = self.problem, self.located(places)
+        problem, points = self.problem, self._low + self.widths * np.clip(places, 0, 1)
+        points[:, self._logs] = np.exp(points[:, self._logs])
+        points = problem.box.clip(np.where(problem.whole, np.rint(points), points))
         if problem.constraints is None:
             return problem.as_called(points)
         feasible, shape = problem.feasible, np.diag(self.widths)

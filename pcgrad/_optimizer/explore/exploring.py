@@ -30,8 +30,8 @@ _LEAST_KEPT = 1 / 3
 # It goes on up to this share while the choice of a category is in doubt.
 _RACE_SHARE = 0.7
 # It is in doubt while another promises this share of the standard error of all the calls left. The
-# race then lasts until the choices are about two of their own standard errors apart.
-_DOUBT = 0.1
+# race then lasts until the choices are about three of their own standard errors apart.
+_DOUBT = 0.01
 # A fit to data learns far more from a call than the search can, and leaves it this share of that.
 _FITTING_SHARE = 0.5
 # It is not worth beginning with fewer calls than this, or than a batch.
@@ -39,7 +39,7 @@ _LEAST_CALLS = 8
 # A descent is not worth beginning with fewer than this, and the search keeps them.
 _LEAST_DESCENT = 50
 # This share of the search is a Sobol design, before any model.
-_DESIGN_SHARE = 0.2
+_DESIGN_SHARE = 0.25
 # Each batch adds this share to the calls, which makes about fifteen fits.
 _GROWTH = 0.1
 # Among so many points of a design, one of a small space is hardly ever missing.

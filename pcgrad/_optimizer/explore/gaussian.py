@@ -152,7 +152,7 @@ class Process:
         """Adopt the parameters `theta`, and return what `_matern` does for the data."""
         data, (signal, additive, noise, shared) = self._data, theta[:_SCALARS]
         own, warps = np.split(theta[_SCALARS:], [data.features.shape[1]])
-        factors = np.exp(_SHARED_SD * shared + _LENGTH_SD * own) 
+        factors = np.exp(_SHARED_SD * shared + _LENGTH_SD * own)
         self.lengths: Array = _LENGTH * data.dim**_LENGTH_POWER * factors
         self.warps: Array = _WARP_SD * warps
         self.noise = _NOISE * math.exp(_NOISE_SD * noise)

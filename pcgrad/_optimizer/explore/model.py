@@ -21,13 +21,10 @@ from pcgrad._typing import Array, Mask
 _LIKELY = 0.9
 # Values above this quantile are damped.
 _TAMED_QUANTILE = 0.6
-# An excess over it of so many times the range of the lower values is a wall, which a polynomial
-# cannot follow.
-_WALL = 5.0
-# The descent's first probes go this share of the lengths, or these shares of that short of a wall.
-_PROBE_SHARE, _SHORTENINGS = 0.5, 0.5 ** np.arange(0, 4, 0.5)
+# The descent's first probes go this share of the lengths.
+_PROBE_SHARE = 0.5
 # On random bowls and ridges the model's errors of the minimum's place are so many times too small.
-_MISFIT = 1.5
+_MISFIT = 2.0
 # The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
 _RESAMPLINGS = 5
 # Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
@@ -53,7 +50,7 @@ class GlobalModel:
             self._limits = self._limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
         else:
             data.pop()
-        data[0], self._wall = _tamed(data[0])
+        data[0] = _tamed(data[0])
         self.objective, *self._others = (
             Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
         )
@@ -144,15 +141,9 @@ class GlobalModel:
 
     def widths(self, x: Array) -> Array:
         """Return the widths for the descent's first probes around x."""
-        cube, process, dim = self.cube, self.objective, self.cube.problem.exists(x).sum()
-        widths = _PROBE_SHARE * np.minimum(cube.by_coordinate(process.lengths, 1.0), 1) / dim**0.25
-        shares = np.ones(len(x))
-        for shorter in _SHORTENINGS[1:]:
-            moves = np.diag(widths * shares * cube.problem.movable(x))
-            ends = cube.located(cube.places(x) + np.vstack([moves, -moves]))
-            levels = process.level + process.spread * process.predict(cube.features(ends)).mean
-            shares[levels.reshape(2, -1).max(axis=0) > self._wall] = shorter
-        return widths * shares * cube.widths
+        lengths = np.minimum(self.cube.by_coordinate(self.objective.lengths, 1.0), 1)
+        dim = self.cube.problem.exists(x).sum()
+        return np.asarray(_PROBE_SHARE * lengths * self.cube.widths / dim**0.25)
 
     def surroundings(self, x: Array, rng: np.random.Generator) -> Surroundings:
         """Return how far from x the minimum may be, under the choices of x.
@@ -191,8 +182,8 @@ class GlobalModel:
         return total
 
 
-def _tamed(data: Means) -> tuple[Means, float]:
-    """Return means whose excess over the lower ones is damped, and the level that marks a wall.
+def _tamed(data: Means) -> Means:
+    """Return means whose excess over the lower ones is damped.
 
     Only the low ones matter. An excess within the noise of a call stays nearly as it is. The
     logarithm is taken twice, since a cost that explodes would dwarf the low ones even after one.
@@ -204,8 +195,7 @@ def _tamed(data: Means) -> tuple[Means, float]:
     excess = np.maximum(data.values - middle, 0) / span
     values = np.minimum(data.values, middle) + span * np.log1p(np.log1p(excess))
     squares = data.squares / ((1 + excess) * (1 + np.log1p(excess))) ** 2
-    wall = middle + span * math.log1p(math.log1p(_WALL))
-    return replace(data, values=values, squares=squares), float(wall)
+    return replace(data, values=values, squares=squares)
 
 
 def _log_gain(gain: Array, variance: Array) -> Array:
