@@ -12,6 +12,7 @@ from benchmarks.optimizer import (
     hock_schittkowski,
     limits,
     population,
+    real_tuning,
     report,
     simopt_suite,
     speed,
@@ -100,9 +101,18 @@ def restricted(options: argparse.Namespace, cache: Cache) -> None:
         print(simopt_suite.restricted_costs(cache))
 
 
+def real_jobs(options: argparse.Namespace, cache: Cache) -> None:
+    """Print the gaps on surrogates of real tuning jobs, which the user has to supply."""
+    if options.yahpo is None:
+        print("The part real-tuning needs --yahpo, the folder of YAHPO Gym's surrogates.")
+    else:
+        print(real_tuning.gaps(options.yahpo, cache))
+
+
 PARTS = {
     "population": tails,
     "tuning": lambda options, cache: print(tuning.gaps(options.quick)),
+    "real-tuning": real_jobs,
     "fitting": lambda options, cache: print(fitting.gaps(options.quick)),
     "simopt": simulations,
     "restricted": restricted,
@@ -121,6 +131,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("part", nargs="?", choices=list(PARTS), help="by default, all of them")
     parser.add_argument("--quick", action="store_true", help="seconds, with scipy as the only peer")
     parser.add_argument("--cache", type=Path, help="a file that keeps the peers' results")
+    parser.add_argument("--yahpo", type=Path, help="the folder of YAHPO Gym's surrogates")
     parser.add_argument("--plot", type=Path, default=Path("optimizer-convergence.png"))
     options = parser.parse_args(arguments)
     cache = Cache(options.cache)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.optimizer.problems import Array
 from benchmarks.optimizer.runner import own_seconds_per_call
-from pcgrad import PCSPSA
+from pcgrad import PCSPSA, tune
 
 Row = tuple[str, str]
 
@@ -28,8 +28,28 @@ def measure(quick: bool) -> Iterator[Row]:
     yield _scaling((100, 100_000), (1000, 100_000))
     yield _scaling((1000, 100_000), (1000, 1_000_000))
     yield "peak memory for 1000 dimensions and 1,000,000 calls", f"{_megabytes():.0f} MB"
+    yield from searches()
     yield _two_workers()
     yield from threads()
+
+
+def searches() -> Iterator[Row]:
+    """Yield the time and the peak memory of `tune`, on spaces of several sizes."""
+    spaces = {
+        "10 parameters": {f"x{k}": (0.0, 1.0) for k in range(10)},
+        "200 parameters": {f"x{k}": (0.0, 1.0) for k in range(200)},
+        "100 categories of two choices": {f"x{k}": ["0", "1"] for k in range(100)},
+        "a parameter and 200 choices": {"x": (0.0, 1.0), "y": [str(k / 200) for k in range(200)]},
+    }
+    for name, space in spaces.items():
+        started = time.perf_counter()
+        tune(_named_sphere, space, maxfev=300, random_state=0)
+        seconds = time.perf_counter() - started
+        tracemalloc.start()
+        tune(_named_sphere, space, maxfev=300, random_state=0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield f"`tune` with 300 calls and {name}", f"{seconds:.1f} s, {peak / 1e6:.0f} MB"
 
 
 def threads() -> Iterator[Row]:
@@ -62,6 +82,10 @@ def _scaling(small: tuple[int, int], large: tuple[int, int]) -> Row:
 
 def _sphere(points: Array, rng: np.random.Generator) -> Array:
     return np.einsum("ij,ij->i", points, points) + rng.standard_normal(len(points))
+
+
+def _named_sphere(rng: np.random.Generator, **params: float | str) -> float:
+    return sum((float(x) - 0.3) ** 2 for x in params.values()) + 0.1 * rng.standard_normal()
 
 
 def _lines(points: Array, rng: np.random.Generator) -> Array:

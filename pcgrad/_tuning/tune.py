@@ -63,8 +63,8 @@ def tune(
           same on that scale. ``(4, 512, "log")`` has whole numbers, with both ends.
         - A distribution of `scipy.stats`: its quantiles from 0.001 to 0.999.
         - A list of numbers: ordered choices.
-        - Any other list, or a tuple of other things than numbers: categories. The search chooses
-          one, and the descent keeps it.
+        - Any other list, or a tuple of other things than numbers: categories. They stay in
+          contention until the calls tell them apart, and the descent keeps the winner.
         - ``{"svm": {"C": ...}, "none": {}}``: a category whose choices bring parameters of their
           own. `func`, `start` and `params` have only those that exist under the choices made.
     start : dict, optional
@@ -84,7 +84,7 @@ def tune(
     -------
     scipy.optimize.OptimizeResult
         `params`, a dict of plain values; `params_stderr`, how far each may be from the best, which
-        is inf where the calls cannot tell and NaN for a category; `fun`, the mean of fresh calls
+        is inf if that may be anywhere and NaN for a category; `fun`, the mean of fresh calls
         there; `improvement` on the start, which is positive if it is better; a ``_stderr`` for
         those two; `history`, with nfev, fun, fun_stderr, params and params_stderr for each
         iteration; `trials`, a dict of lists for `pandas.DataFrame`, with each call's ``value``,

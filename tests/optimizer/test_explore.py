@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from benchmarks.optimizer import tuning
 from pcgrad import PCSPSA, PCSPSAOptimizer
+from pcgrad._optimizer.calls import Role
 from tests.support import Recorder, Z
 
 START, BEST, BOUNDS = [2.0, 2.0], np.array([16.0, 15.0]), [(0, 20)] * 2
@@ -159,12 +160,13 @@ def test_mistakes_are_refused_before_any_call(options, cause):
     assert not recorder.calls
 
 
-def test_with_many_coordinates_it_gives_way_to_the_descent():
-    def bowl(x, rng):
-        return np.sum((x - 5) ** 2) + rng.normal()
-
-    ends = [run(bowl, np.ones(100), bounds=(0, 20), explore=e, maxfev=200).x for e in (True, False)]
-    assert_array_equal(*ends)
+def test_where_many_coordinates_matter_it_leaves_most_calls_to_the_descent():
+    options = {"bounds": (0, 20), "explore": True, "maxfev": 200, "random_state": 0}
+    optimizer, rng = PCSPSAOptimizer(np.ones(100), **options), np.random.default_rng(0)
+    while optimizer._run.batch.role is Role.SAMPLE:
+        points = optimizer.ask()
+        optimizer.tell(np.sum((points - 5) ** 2, axis=1) + rng.normal(size=len(points)))
+    assert 30 <= optimizer.result().nfev <= 40
 
 
 def test_a_slice_of_the_tuning_population():

@@ -69,7 +69,8 @@ def test_fun_of_a_category_is_not_its_lucky_estimate():
         return float(rng.random() < chances[c])
 
     for result in (tune(coin, {"c": [*chances]}, random_state=s, **options) for s in range(2)):
-        assert result.fun_stderr < 0.03
+        # The race takes all calls but the tenth that measures, of which the answer gets half.
+        assert result.fun_stderr < 0.06
         assert abs(result.fun - chances[result.params["c"]]) < Z * result.fun_stderr
 
 
@@ -143,7 +144,7 @@ def test_the_rounds_start_from_the_calls_of_the_search_of_the_box():
         optimizer.tell(q(optimizer.ask(), rng))
     optimizer.tell(q(optimizer.ask(), rng))
     # One round has too few calls for the curvature of six coordinates.
-    assert np.isfinite(optimizer.result().x_stderr).all()
+    assert np.isfinite(optimizer._run.phase.descent.proposal.minimum_stderr).all()
 
 
 @pytest.mark.filterwarnings("ignore:func gave NaN")

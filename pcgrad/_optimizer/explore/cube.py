@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from pcgrad._optimizer.explore.gaussian import Process, unwarped, warped
@@ -20,6 +21,8 @@ LEADERS = 6
 _MOVES = (0.01, 1.0)
 # A projection takes up to milliseconds, so no more than this many candidates get one in each draw.
 _PROJECTED = 8
+# A gap is the best of so many draws. Of many more, it would lie in a corner.
+_GAP_DRAWS = 8
 
 
 class Cube:
@@ -79,6 +82,15 @@ class Cube:
         """Return `count` feasible points that are spread over the box, and a draw's worth more."""
         size = math.ceil(math.log2(max(count, DRAW)))
         return self.points(qmc.Sobol(self.problem.dim, seed=rng).random_base2(size), count)
+
+    def gaps(self, known: Array, count: int, rng: np.random.Generator) -> Array:
+        """Return up to `count` random points, each the furthest of a few from those before it."""
+        first = len(known)
+        for _ in range(count):
+            drawn = self.points(rng.random((_GAP_DRAWS, self.problem.dim)), 1)
+            distances = cdist(self.features(drawn), self.features(known)).min(axis=1)
+            known = np.vstack([known, drawn[[distances.argmax()]][: int(distances.max() > 0)]])
+        return known[first:]
 
     def by_coordinate(self, columns: Array, for_categories: float) -> Array:
         """Return a number for each coordinate, from one for each of the features' `columns`."""

@@ -40,6 +40,9 @@ _LEAST_CALLS = 8
 _LEAST_DESCENT = 50
 # This share of the search is a Sobol design, before any model.
 _DESIGN_SHARE = 0.25
+# This share of later calls goes to gaps between the others. A model that has stretched one end of a
+# range takes the rest for known, and would never look there.
+_GAP_SHARE = 0.1
 # Each batch adds this share to the calls, which makes about fifteen fits.
 _GROWTH = 0.1
 # Among so many points of a design, one of a small space is hardly ever missing.
@@ -147,6 +150,8 @@ def _searched(
     if len(context.calls.having(Role.SAMPLE)) < _MOST_CALLS:
         neglected = owed_points(model, sites, allowed, count - len(owed), rng)
         owed = _distinct(np.vstack([owed, neglected]))
+        gaps = int(rng.binomial(count - len(owed), _GAP_SHARE))
+        owed = np.vstack([owed, model.cube.gaps(np.vstack([sites.points, owed]), gaps, rng)])
     pool = model.challengers(rng)
     if context.repeats.exact and np.sum(~sites.has(pool)) < count:
         pool = _distinct(np.vstack([pool, model.cube.design(_ALL_POINTS, rng)]))

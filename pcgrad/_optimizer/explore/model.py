@@ -110,9 +110,9 @@ class GlobalModel:
     def choose(self, pool: Array, called: Mask, count: int, calls: int, repeats: float) -> Array:
         """Return up to `count` points of `pool`, each for so many `calls`. The first one leads.
 
-        Each is the point that promises most on the leader, as if those before it had been called,
-        or the leader if that tells more of their difference. No more than so many `repeats` go to
-        points that have been `called` or chosen.
+        Each is the point that promises most on the leader, as if those before it had been called.
+        One that has been `called` or chosen gives way to the leader, if that tells more of their
+        difference. There are no more than so many `repeats`.
         """
         features, called, chosen = self.cube.features(pool), called.copy(), list[int]()
         mean, variance, covariance = self.objective.predict(features)
@@ -123,7 +123,7 @@ class GlobalModel:
             rows = np.flatnonzero(~called | (repeats > 0))
             row = int(rows[np.argmax(scores[rows])])
             tells = (variance[[0, row]] - shared[row]) ** 2 / (variance[[0, row]] + noise)
-            row = 0 if repeats > 0 and tells[0] > tells[1] else row
+            row = 0 if called[row] and tells[0] > tells[1] else row
             told = (covariance(row) - known[:, row] @ known) / math.sqrt(variance[row] + noise)
             known, variance = np.vstack([known, told]), np.maximum(variance - told**2, TINY)
             shared, best = shared - told[0] * told, min(best, mean[row])
