@@ -43,6 +43,8 @@ _DESIGN_SHARE = 0.25
 # This share of later calls goes to gaps between the others. A model that has stretched one end of a
 # range takes the rest for known, and would never look there.
 _GAP_SHARE = 0.1
+# They begin after so many calls. Until then the model's own doubt spreads the calls.
+_FIRST_GAP = 40
 # Each batch adds this share to the calls, which makes about fifteen fits.
 _GROWTH = 0.1
 # Among so many points of a design, one of a small space is hardly ever missing.
@@ -147,10 +149,10 @@ def _searched(
     """Return a batch of `count` calls anywhere in the box, or fewer if repeats are of no use."""
     # Until repeats have told whether func has noise, each batch has one.
     owed = model.ranked[: not (context.repeats.noisy or context.repeats.exact)]
-    if len(context.calls.having(Role.SAMPLE)) < _MOST_CALLS:
+    if (samples := len(context.calls.having(Role.SAMPLE))) < _MOST_CALLS:
         neglected = owed_points(model, sites, allowed, count - len(owed), rng)
         owed = _distinct(np.vstack([owed, neglected]))
-        gaps = int(rng.binomial(count - len(owed), _GAP_SHARE))
+        gaps = int(rng.binomial(count - len(owed), _GAP_SHARE * (samples >= _FIRST_GAP)))
         owed = np.vstack([owed, model.cube.gaps(np.vstack([sites.points, owed]), gaps, rng)])
     pool = model.challengers(rng)
     if context.repeats.exact and np.sum(~sites.has(pool)) < count:

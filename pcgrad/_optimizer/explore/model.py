@@ -21,6 +21,8 @@ from pcgrad._typing import Array, Mask
 _LIKELY = 0.9
 # Values above this quantile are damped.
 _TAMED_QUANTILE = 0.6
+# The second logarithm sets in once the first exceeds this, at twenty times the low values' range.
+_STEEP = 3.0
 # The descent's first probes go this share of the lengths.
 _PROBE_SHARE = 0.5
 # On random bowls and ridges the model's errors of the minimum's place are so many times too small.
@@ -193,8 +195,8 @@ def _tamed(data: Means) -> Means:
     noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
     span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
     excess = np.maximum(data.values - middle, 0) / span
-    values = np.minimum(data.values, middle) + span * np.log1p(np.log1p(excess))
-    squares = data.squares / ((1 + excess) * (1 + np.log1p(excess))) ** 2
+    values = np.minimum(data.values, middle) + span * _STEEP * np.log1p(np.log1p(excess) / _STEEP)
+    squares = data.squares / ((1 + excess) * (1 + np.log1p(excess) / _STEEP)) ** 2
     return replace(data, values=values, squares=squares)
 
 
