@@ -71,12 +71,12 @@ class Cube:
     def holds(self, points: Array) -> Mask:
         """Return which of the `points` are feasible."""
         problem = self.problem
-        inside = ~problem.box.excess(points).any(axis=1)
+        inside = np.asarray(~problem.box.excess(points).any(axis=1))
         if problem.has_constraints:
             inside &= problem.feasible.allows(points)
         if problem.constraints is not None:
             inside[inside] = [*map(problem.feasible.holds, points[inside])]
-        return np.asarray(inside)
+        return inside
 
     def design(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count` feasible points that are spread over the box, and a draw's worth more."""

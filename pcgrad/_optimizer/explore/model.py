@@ -43,9 +43,10 @@ class GlobalModel:
         self.cube, self._points, problem = cube, sites.points[allowed], cube.problem
         sites, self._limits = sites.thinned(allowed), problem.output_limits
         features, dim = cube.features(sites.points), problem.exists(sites.points).sum(axis=1).mean()
-        columns = sites.means, sites.counts, sites.squares
+        means, counts, squares = sites.means, sites.counts, sites.squares
+        ordered = int(cube.ordered.sum())
         data = [
-            Means(features[has], *(own[has, k] for own in columns), int(cube.ordered.sum()), dim)
+            Means(features[has], means[has, k], counts[has, k], squares[has, k], ordered, dim)
             for k, has in enumerate(sites.counts.T > 0)
         ]
         if data[-1].values.any():

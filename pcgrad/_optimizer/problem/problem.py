@@ -216,7 +216,7 @@ class Problem:
 
     def movable(self, x: Array) -> Mask:
         """Return the coordinates that a descent from x moves."""
-        return self.exists(x) & ~self.unordered
+        return np.asarray(self.exists(x) & ~self.unordered)
 
     def deciding(self, category: int) -> Mask:
         """Return the coordinate of a `category`, and those that decide whether it exists."""
