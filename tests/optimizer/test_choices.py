@@ -163,7 +163,8 @@ def test_nor_is_a_descent_without_noise(entry):
     result = tune(loss, {"a": entry, "b": entry}, random_state=0)
     assert result.params == pytest.approx({"a": 23, "b": 41}, rel=1e-3)
     assert result.fun == min(result.trials["value"])
-    assert repeats(result) <= 10
+    # Six show that there is no noise, and now and then one completes a pair.
+    assert repeats(result) <= 14
 
 
 def test_batches_without_their_repeats_are_still_pairs_and_survive_a_save(tmp_path):

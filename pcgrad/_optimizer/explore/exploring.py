@@ -59,6 +59,8 @@ class Exploring(OptimizerPhase):
     # The best point so far, and the parameters of each process at its last fit.
     best: Array
     thetas: list[Array]
+    # The calls of the search for which its design was made.
+    planned: int
     # The variance of one call, once the search has ended on `best`.
     variance: float = 0.0
 
@@ -67,11 +69,11 @@ class Exploring(OptimizerPhase):
         """Go on from the samples so far. Without any, ask for x0 and a design."""
         problem, cube, calls = context.problem, Cube(context.problem), _planned_calls(context)
         if len(context.calls.having(Role.SAMPLE)):
-            return cls(problem.x0[None], problem.x0, []).replanned(context)
+            return cls(problem.x0[None], problem.x0, [], calls).replanned(context)
         inside = np.count_nonzero(~problem.box.excess(Sites.of(context, cube).points).any(axis=1))
         count = max(_batch_size(context, _DESIGN_SHARE * calls - inside, calls), 2)
         points = np.vstack([problem.x0, cube.design(count, _generator(context))])
-        return cls(_filled(context, _distinct(points)[:count]), problem.x0, []), Report()
+        return cls(_filled(context, _distinct(points)[:count]), problem.x0, [], calls), Report()
 
     def least_pairs(self, context: Context) -> int:
         return len(self.asked) // 2
@@ -89,6 +91,13 @@ class Exploring(OptimizerPhase):
     def replanned(self, context: Context) -> Step:
         """Fit the model, and choose the next batch or else the point to go on from."""
         cube, rng = Cube(context.problem), _generator(context)
+        # A budget that has grown gets the rest of its design.
+        grown = _planned_calls(context) - self.planned
+        if (missing := _DESIGN_SHARE * grown) >= _LEAST_CALLS and (
+            count := _batch_size(context, missing, grown)
+        ):
+            asked = _filled(context, _distinct(cube.design(count, rng))[:count])
+            return replace(self, asked=asked, planned=self.planned + grown), Report()
         sites = Sites.of(context, cube)
         # An output that has never worked leaves no point to choose.
         allowed = sites.worked & sites.counts.any(axis=0).all() & cube.holds(sites.points)
