@@ -74,7 +74,7 @@ class Calls:
     def in_pairs(self, streams: Indices) -> Calls:
         """Return the calls of a batch with rows 2i and 2i + 1 as mates, and `streams` from 0."""
         mates = self.numbers[np.arange(len(self)) ^ 1]
-        return replace(self, mates=mates, streams=self.numbers[0] + streams)
+        return replace(self, mates=mates, streams=self.numbers[:1] + streams)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -121,3 +121,17 @@ class Calls:
         if self.values.shape[1] == width:
             return self
         return replace(self, values=np.full((len(self), width), np.nan))
+
+
+def first_alike(points: Array) -> Indices:
+    """Return for each row the first one that equals it."""
+    firsts: dict[bytes, int] = {}
+    # Adding zero takes the sign off a negative zero.
+    data, size = (points + 0.0).tobytes(), points.shape[1] * np.dtype(np.float64).itemsize
+    rows = [firsts.setdefault(data[k * size : (k + 1) * size], k) for k in range(len(points))]
+    return np.array(rows, dtype=np.intp)
+
+
+def is_among(points: Array, others: Array) -> Mask:
+    """Return which rows of `points` are rows of `others` too."""
+    return first_alike(np.vstack([others, points]))[len(others) :] < len(others)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,17 +10,21 @@ import numpy as np
 from pcgrad._calibration.running_noise import are_equal
 from pcgrad._optimizer.calls import Calls, Role
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._typing import Array
 
 # So many repeats must agree. One alone often does under noise in whole numbers.
 _LEAST_AGREEING = 2
 # And they must be too many to agree by more than this chance, as ties between points suggest it.
 _CHANCE = 0.01
+# Two calls that say yes or no agree this often if one call in twenty has the rarer answer.
+_YES_OR_NO = 0.9
 
 
 @dataclass(frozen=True)
 class Repeats:
     """What a run's own calls say, up to the first sign of noise."""
 
+    # Whether two calls at one point have differed.
     noisy: bool = False
     # The repeats that have agreed, and whether those are enough to rule noise out.
     agreeing: int = 0
@@ -27,26 +32,30 @@ class Repeats:
     # A table with the one lowest feasible call.
     lowest: Calls | None = None
 
+    @property
+    def worth_asking(self) -> float:
+        """How many repeats a batch has use for: until noise shows, those that may rule it out."""
+        return math.inf if self.noisy else max(self.agreeing, _LEAST_AGREEING) * (not self.exact)
+
     def updated(self, problem: Problem, table: Calls, new: Calls, drew: bool) -> Repeats:
-        """Add `new` calls to those in `table`. A function that `drew` from its rng has noise."""
-        if self.noisy or drew:
-            return Repeats(noisy=True)
+        """Add `new` calls to those in `table`. A func that `drew` from its rng is never exact."""
+        if self.noisy:
+            return self
         known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.costs))
         known = known.joined(new := new.select(~np.isnan(new.costs)))
         firsts: dict[bytes, int] = {}
         agreeing = self.agreeing
-        for row, point in enumerate(known.points):
+        for row, point in enumerate(problem.as_called(known.points)):
             first = firsts.setdefault(point.tobytes(), row)
             if row < len(known) - len(new) or known.streams[first] == known.streams[row]:
                 continue
             if not _agree(known, first, row):
                 return Repeats(noisy=True)
             agreeing += 1
-        counts = np.unique(known.costs[[*firsts.values()]], return_counts=True)[1]
-        ties = np.sum(counts * (counts - 1)) / max(len(firsts) * (len(firsts) - 1), 1)
+        ties = _chance_of_tie(known.costs[[*firsts.values()]])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
         lowest = self._lowest(problem, known, new)
-        return replace(self, agreeing=agreeing, exact=exact, lowest=lowest)
+        return replace(self, agreeing=agreeing, exact=exact and not drew, lowest=lowest)
 
     def _lowest(self, problem: Problem, known: Calls, new: Calls) -> Calls | None:
         lower = new.costs < (self.lowest.costs[0] if self.lowest else np.inf)
@@ -61,6 +70,14 @@ class Repeats:
             if not curves or np.all(problem.feasible.slacks(new.points[row], curves)[0] >= 0):
                 return new.select(np.array([row]))
         return self.lowest
+
+
+def _chance_of_tie(costs: Array) -> float:
+    """Return how often two noisy calls might agree, to judge by the `costs` of distinct points."""
+    values, counts = np.unique(costs, return_counts=True)
+    seen = np.sum(counts * (counts - 1)) / max(len(costs) * (len(costs) - 1), 1)
+    is_yes_or_no = np.isin(np.abs(values), (0, 1)).all()
+    return float(max(seen, _YES_OR_NO if is_yes_or_no else 1 / len(values)))
 
 
 def _agree(calls: Calls, first: int, second: int) -> bool:

@@ -18,6 +18,7 @@ from pcgrad._optimizer.door import Job
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.notes import Notes, Trials
 from pcgrad._optimizer.problem.problem import Problem
+from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.names import require_signature
 from pcgrad._space.scales import EARLIER_DEFAULTS
 from pcgrad._space.space import Space
@@ -62,8 +63,8 @@ def tune(
           same on that scale. ``(4, 512, "log")`` has whole numbers, with both ends.
         - A distribution of `scipy.stats`: its quantiles from 0.001 to 0.999.
         - A list of numbers: ordered choices.
-        - Any other list, or a tuple of other things than numbers: categories. The search chooses
-          one, and the descent keeps it.
+        - Any other list, or a tuple of other things than numbers: categories. They stay in
+          contention until the calls tell them apart, and the descent keeps the winner.
         - ``{"svm": {"C": ...}, "none": {}}``: a category whose choices bring parameters of their
           own. `func`, `start` and `params` have only those that exist under the choices made.
     start : dict, optional
@@ -83,7 +84,7 @@ def tune(
     -------
     scipy.optimize.OptimizeResult
         `params`, a dict of plain values; `params_stderr`, how far each may be from the best, which
-        is inf where the calls cannot tell and NaN for a category; `fun`, the mean of fresh calls
+        is inf if that may be anywhere and NaN for a category; `fun`, the mean of fresh calls
         there; `improvement` on the start, which is positive if it is better; a ``_stderr`` for
         those two; `history`, with nfev, fun, fun_stderr, params and params_stderr for each
         iteration; `trials`, a dict of lists for `pandas.DataFrame`, with each call's ``value``,
@@ -132,7 +133,8 @@ def tuning_job(space: Space, *, maximize: bool, output_bounds: Any, crn: bool) -
         explore=True,
     )
     logs = space.flags("is_log") | (problem.in_logs & space.defaults.is_version_0_3)
-    problem = replace(problem, categories=~space.flags("is_ordered"), logs=logs)
+    categories, structure = ~space.flags("is_ordered"), Structure(space.routes, space.grids)
+    problem = replace(problem, categories=categories, logs=logs, structure=structure)
     trials = Trials.untimed(np.empty((0, problem.dim)), np.empty((0, problem.outputs)))
     sign = -1.0 if check_flag("maximize", maximize) else 1.0
     return Job(problem, Notes(sign, space.mark, trials=trials), space)
