@@ -198,5 +198,7 @@ def shares(quick, folder, solvers=tuple(SOLVERS), n_jobs=2):
         found = Parallel(1 if quick else n_jobs)(delayed(run)(c, solver, s) for c, s in jobs)
         for group in dict.fromkeys(case.group for case, _ in jobs):
             own = [row for (case, _), row in zip(jobs, found, strict=True) if case.group == group]
-            cells.setdefault(group, []).append(", ".join(f"{s:.1%}" for s in np.mean(own, axis=0)))
+            solved, false, worse = np.mean(own, axis=0)
+            cell = f"{solved:.0%} ({false:.1%})" + f", {worse:.1%} end worse" * bool(worse)
+            cells.setdefault(group, []).append(cell)
     return table(["problems", *solvers], [[group, *row] for group, row in cells.items()])
