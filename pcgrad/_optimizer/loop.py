@@ -102,6 +102,7 @@ class Run:
             problem=self.problem,
             limits=self.limits,
             calls=self.calls,
+            pending=Calls.none(self.problem.dim),
             nfev=tally.nfev,
             pairs_left=offered_pairs(self.problem, self.limits, tally.nfev, self._need),
             batches=tally.batches,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -48,7 +48,9 @@ class Context:
     problem: Problem
     limits: Limits
     calls: Calls
-    # The calls that are spent, and the pairs that the phases may still take.
+    # The calls that have been handed out, and have no values yet.
+    pending: Calls
+    # The calls that are spent or pending, and the pairs that the phases may still take.
     nfev: int
     pairs_left: int
     # The batches and the iterations so far.
@@ -71,6 +73,11 @@ class Context:
         """The data to fit, once a call has shown the outputs."""
         assert self.problem.observed is not None
         return self.problem.observed.matched(self.width, self.names)
+
+    @property
+    def is_mostly_pending(self) -> bool:
+        """Whether the calls that are out are most of the budget, so that none should be chosen."""
+        return 2 * len(self.pending) > self.limits.maxfev
 
     def scaled(self, calls: Calls) -> Array:
         """Return a column of the costs in `unit`s, and one for each limited output."""
@@ -101,6 +108,10 @@ class OptimizerPhase(ABC):
     It asks for batches within `Context.pairs_left`, and reports what they show. The loop ends it
     when it says so, or when its smallest batch no longer fits.
     """
+
+    # It can be told a batch once this share has values. A descent takes the rest as failures, and
+    # copes with a quarter of those.
+    least_told: ClassVar[float] = 0.75
 
     @abstractmethod
     def least_pairs(self, context: Context) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -64,16 +65,22 @@ class Exploring(OptimizerPhase):
     # The variance of one call, once the search has ended on `best`.
     variance: float = 0.0
 
+    least_told: ClassVar[float] = 0.0
+
     @classmethod
     def begin(cls, context: Context) -> Step:
-        """Go on from the samples so far. Without any, ask for x0 and a design."""
+        """Ask for x0 and a design, as far as the samples so far do not make up for them."""
         problem, cube, calls = context.problem, Cube(context.problem), _planned_calls(context)
-        if len(context.calls.having(Role.SAMPLE)):
+        inside = int(np.sum(~problem.box.excess(Sites.of(context, cube).points).any(axis=1)))
+        count, samples = (
+            _batch_size(context, _DESIGN_SHARE * calls - inside, calls),
+            _samples(context),
+        )
+        if len(samples) and not (count and _DESIGN_SHARE * calls > max(inside, len(samples))):
             return cls(problem.x0[None], problem.x0, [], calls).replanned(context)
-        inside = np.count_nonzero(~problem.box.excess(Sites.of(context, cube).points).any(axis=1))
-        count = max(_batch_size(context, _DESIGN_SHARE * calls - inside, calls), 2)
-        points = np.vstack([problem.x0, cube.design(count, _generator(context))])
-        return cls(_filled(context, _distinct(points)[:count]), problem.x0, [], calls), Report()
+        points = np.vstack([problem.x0, cube.design(count := max(count, 2), _generator(context))])
+        points = _distinct(points[int(is_among(points[:1], samples)[0]) :])
+        return cls(_filled(context, points[:count]), problem.x0, [], calls), Report()
 
     def least_pairs(self, context: Context) -> int:
         return len(self.asked) // 2
@@ -102,8 +109,9 @@ class Exploring(OptimizerPhase):
         # An output that has never worked leaves no point to choose.
         allowed = sites.worked & sites.counts.any(axis=0).all() & cube.holds(sites.points)
         if not allowed.any():
-            if count := _next_size(context, sites, _planned_calls(context)):
-                return replace(self, asked=cube.design(count, rng)[:count]), Report()
+            count = _next_size(context, sites, _planned_calls(context))
+            if count or sites.pending.any():
+                return replace(self, asked=cube.design(count, rng)[: max(count, 2)]), Report()
             return self, Report(ending=Ending.FAILING)
         model = GlobalModel(cube, sites, allowed, self.thetas)
         told = replace(self, best=model.ranked[0], thetas=model.thetas)
@@ -142,7 +150,7 @@ def is_unfinished(context: Context, origin: Array) -> bool:
     if not (problem.explore and problem.dim):
         return False
     # An earlier format of checkpoint loses the samples once the descent has begun.
-    has_samples = len(context.calls.having(Role.SAMPLE)) > 0 or not context.nfev
+    has_samples = len(_samples(context)) > 0 or not context.nfev
     is_planned = has_samples and _planned_calls(context, origin) > context.nfev
     return is_planned or not problem.movable(origin).any()
 
@@ -158,7 +166,8 @@ def _searched(
     """Return a batch of `count` calls anywhere in the box, or fewer if repeats are of no use."""
     # Until repeats have told whether func has noise, each batch has one.
     owed = model.ranked[: not (context.repeats.noisy or context.repeats.exact)]
-    if (samples := len(context.calls.having(Role.SAMPLE))) < _MOST_CALLS:
+    owed = owed[~is_among(owed, context.pending.points)]
+    if (samples := len(_samples(context))) < _MOST_CALLS:
         neglected = owed_points(model, sites, allowed, count - len(owed), rng)
         owed = _distinct(np.vstack([owed, neglected]))
         gaps = int(rng.binomial(count - len(owed), _GAP_SHARE * (samples >= _FIRST_GAP)))
@@ -192,7 +201,7 @@ def _chosen(context: Context, model: GlobalModel, pool: Array, owed: Array, coun
 
     Late in a long search each point gets several calls, so that the model has room for them all.
     """
-    samples = context.calls.having(Role.SAMPLE).points
+    samples = _samples(context)
     called = is_among(pool, np.vstack([context.problem.as_called(samples), owed]))
     calls = 1 + len(samples) // _MOST_CALLS * context.repeats.noisy
     rest, repeats = count - len(owed), context.repeats.worth_asking
@@ -222,7 +231,7 @@ def _planned_calls(context: Context, x: Array | None = None, mattering: float = 
     """
     problem, whole = context.problem, 2 * context.limits.whole_pairs
     calls = context.nfev + 2 * context.pairs_left
-    if x is not None and not _can_descend(problem, x):
+    if context.is_mostly_pending or (x is not None and not _can_descend(problem, x)):
         return calls
     planned = int(min(_SHARE * calls, max(_MOST_CALLS, 2 * whole)))
     planned = int(planned * np.clip((_FEW_COORDINATES / mattering) ** 2, _LEAST_KEPT, 1))
@@ -235,7 +244,7 @@ def _planned_calls(context: Context, x: Array | None = None, mattering: float = 
 
 def _next_size(context: Context, sites: Sites, planned: int) -> int:
     """Return the size of the next batch of a search of so many calls."""
-    samples = len(context.calls.having(Role.SAMPLE))
+    samples = len(_samples(context))
     known = min(sites.calls.sum(), samples + _MOST_CALLS if context.repeats.noisy else _MOST_CALLS)
     return _batch_size(context, _GROWTH * known, planned - samples)
 
@@ -245,6 +254,11 @@ def _batch_size(context: Context, wanted: float, left: int) -> int:
     whole = 2 * context.limits.whole_pairs
     room = min(whole * round(left / whole), whole * (context.pairs_left * 2 // whole))
     return max(min(whole * max(round(wanted / whole), 1), room), 0)
+
+
+def _samples(context: Context) -> Array:
+    """Return the points of the search's calls, told or pending."""
+    return np.vstack([own.having(Role.SAMPLE).points for own in (context.calls, context.pending)])
 
 
 def _distinct(points: Array) -> Array:

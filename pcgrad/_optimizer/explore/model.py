@@ -41,6 +41,7 @@ class GlobalModel:
 
     def __init__(self, cube: Cube, sites: Sites, allowed: Mask, thetas: list[Array]) -> None:
         self.cube, self._points, problem = cube, sites.points[allowed], cube.problem
+        self._pending = np.repeat(sites.points, sites.pending.astype(int), axis=0)[-DRAW:]
         sites, self._limits = sites.thinned(allowed), problem.output_limits
         features, dim = cube.features(sites.points), problem.exists(sites.points).sum(axis=1).mean()
         means, counts, squares = sites.means, sites.counts, sites.squares
@@ -113,23 +114,31 @@ class GlobalModel:
     def choose(self, pool: Array, called: Mask, count: int, calls: int, repeats: float) -> Array:
         """Return up to `count` points of `pool`, each for so many `calls`. The first one leads.
 
-        Each is the point that promises most on the leader, as if those before it had been called.
-        One that has been `called` or chosen gives way to the leader, if that tells more of their
-        difference. There are no more than so many `repeats`.
+        Each is the point that promises most on the leader, as if the pending calls and those before
+        it had been made. One that has been `called` or chosen gives way to the leader, if that
+        tells more of their difference. There are no more than so many `repeats`.
         """
-        features, called, chosen = self.cube.features(pool), called.copy(), list[int]()
+        features = self.cube.features(np.vstack([pool, self._pending]))
         mean, variance, covariance = self.objective.predict(features)
         noise, chance = self.objective.noise / calls, self._log_chance(features)
-        best, shared, known = mean[0], covariance(0), np.empty((0, len(pool)))
+        best, shared, known = mean[0], covariance(0), np.empty((0, len(features)))
+        called, chosen = called.copy(), list[int]()
+
+        def suppose(row: int, noise: float) -> None:
+            nonlocal best, shared, known, variance
+            told = (covariance(row) - known[:, row] @ known) / math.sqrt(variance[row] + noise)
+            known, variance = np.vstack([known, told]), np.maximum(variance - told**2, TINY)
+            shared, best = shared - told[0] * told, min(best, mean[row])
+
+        for row in range(len(pool), len(features)):
+            suppose(row, self.objective.noise)
         while len(chosen) < count and (repeats > 0 or not called.all()):
             scores = _log_gain(best - mean, variance + variance[0] - 2 * shared) + chance
             rows = np.flatnonzero(~called | (repeats > 0))
             row = int(rows[np.argmax(scores[rows])])
             tells = (variance[[0, row]] - shared[row]) ** 2 / (variance[[0, row]] + noise)
             row = 0 if called[row] and tells[0] > tells[1] else row
-            told = (covariance(row) - known[:, row] @ known) / math.sqrt(variance[row] + noise)
-            known, variance = np.vstack([known, told]), np.maximum(variance - told**2, TINY)
-            shared, best = shared - told[0] * told, min(best, mean[row])
+            suppose(row, noise)
             repeats, called[row] = repeats - called[row], True
             chosen.append(row)
         return pool[chosen]

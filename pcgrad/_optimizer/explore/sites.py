@@ -33,23 +33,27 @@ class Sites:
         The calls that gave a value, each with random numbers of its own.
     means, squares : ndarray
         Their mean, and their sum of squares around it. Both are 0 without any.
+    pending : ndarray of shape (n,)
+        The calls that have yet to be told.
     """
 
     points: Array
     counts: Array
     means: Array
     squares: Array
+    pending: Array
 
     @classmethod
     def of(cls, context: Context, cube: Cube) -> Sites:
-        """Gather the samples of the box and the earlier calls."""
-        calls = context.calls.having(Role.GIVEN, Role.SAMPLE)
+        """Gather the samples of the box, told or pending, and the earlier calls."""
+        calls = context.calls.joined(context.pending).having(Role.GIVEN, Role.SAMPLE)
         calls = calls.select(np.asarray(np.isfinite(cube.places(calls.points)).all(axis=1)))
         points = context.problem.as_called(calls.points)
         own = np.unique(first_alike(np.column_stack([points, calls.streams])))
         firsts, site = np.unique(first_alike(points[own]), return_inverse=True)
         values = context.scaled(calls.select(own))
-        values = np.column_stack([values, np.isnan(values[:, 0])])
+        is_pending = np.isin(calls.numbers[own], context.pending.numbers)
+        values = np.column_stack([values, np.where(is_pending, np.nan, np.isnan(values[:, 0]))])
 
         def total(terms: Array | Mask) -> Array:
             sums = np.zeros((len(firsts), values.shape[1]))
@@ -58,12 +62,13 @@ class Sites:
 
         counts = total(~np.isnan(values))
         means = total(values) / np.maximum(counts, 1)
-        return cls(points[own][firsts], counts, means, total((values - means[site]) ** 2))
+        squares, pending = total((values - means[site]) ** 2), total(is_pending[:, None])[:, 0]
+        return cls(points[own][firsts], counts, means, squares, pending)
 
     @property
     def calls(self) -> Array:
-        """The calls at each point, failed or not."""
-        return self.counts[:, -1]
+        """The calls at each point, failed and pending ones too."""
+        return self.counts[:, -1] + self.pending
 
     @property
     def worked(self) -> Mask:
