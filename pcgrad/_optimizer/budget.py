@@ -44,7 +44,7 @@ class Limits:
     def whole_pairs(self) -> int:
         """The fewest pairs that fill whole batches, or a part of one on too small a budget."""
         whole, most = whole_pairs(self.batch_size), self.maxfev // (2 * _LEAST_BATCHES)
-        return whole if whole <= most else min(self.batch_size // 2, most)
+        return whole if whole <= most else max(min(self.batch_size // 2, most), 1)
 
     @classmethod
     def from_options(

@@ -79,6 +79,11 @@ class Calls:
     def __len__(self) -> int:
         return len(self.numbers)
 
+    @property
+    def next_number(self) -> int:
+        """The first number after those of these calls and of any earlier ones."""
+        return int(self.numbers.max(initial=-1)) + 1
+
     def select(self, rows: Mask | Indices | slice) -> Calls:
         """Return some of the calls."""
         return Calls(*(column[rows] for column in vars(self).values()))
@@ -90,6 +95,16 @@ class Calls:
     def at(self, x: Array) -> Calls:
         """Return the calls at the point `x`."""
         return self.select(np.asarray(np.all(self.points == x, axis=1)))
+
+    def without(self, other: Calls) -> Calls:
+        """Return the calls that the `other` table lacks."""
+        return self.select(~np.isin(self.numbers, other.numbers))
+
+    def filled(self, told: Calls) -> Calls:
+        """Return these calls, with the values of those that are among the `told` ones."""
+        if np.array_equal(self.numbers, told.numbers):
+            return told
+        return self.without(told).joined(told.select(np.isin(told.numbers, self.numbers)))
 
     def joined(self, other: Calls) -> Calls:
         """Return the calls of both tables, in whichever order they came."""

@@ -65,17 +65,26 @@ def told(
     **facts: Any,
 ) -> tuple[Run, Notes]:
     """Tell a run its `batch`, whose outputs have those `names`, and the calls made `beside` it."""
-    if notes.earlier is not None and not np.isnan(batch.values).all():
-        calls = in_order_of_outputs(run.problem, notes, run.calls, batch.values.shape[1], names)
-        run, notes = replace(run, calls=calls), replace(notes, earlier=None)
-    if notes.trials is not None:
-        trials = notes.trials.joined(batch)
-        notes = replace(notes, trials=trials.joined(beside) if beside else trials)
+    request = run.request()
+    run, notes = noted(run, notes, batch, names)
+    if beside:
+        run, notes = noted(run, notes, beside, names)
+    calls = replace(request.calls, values=notes.signed(batch.values))
     extra = len(beside.points) if beside else 0
-    run = run.tell(notes.signed(batch.values), names=names, extra_calls=extra, **facts)
+    run = run.tell(calls, request, names=names, extra_calls=extra, **facts)
     if run.tally.finished and run.tally.ending != Ending.FAILING:
         warn_of_open_parameters(run.coordinates, run.tally, notes.names)
     return run, notes
+
+
+def noted(
+    run: Run, notes: Notes, calls: Trials, names: tuple[str, ...] | None
+) -> tuple[Run, Notes]:
+    """List `calls` among the trials, and match earlier calls to the outputs that they show."""
+    if notes.earlier is not None and not np.isnan(calls.values).all():
+        table = in_order_of_outputs(run.problem, notes, run.calls, calls.values.shape[1], names)
+        run, notes = replace(run, calls=table), replace(notes, earlier=None)
+    return run, replace(notes, trials=notes.trials and notes.trials.joined(calls))
 
 
 def shown(run: Run, notes: Notes, status: Status | None = None) -> OptimizeResult:

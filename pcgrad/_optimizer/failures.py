@@ -9,7 +9,7 @@ import numpy as np
 
 from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.tally import Tally
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Indices, Mask
 from pcgrad._warnings import warn
 
 # A constant that marks forbidden points exceeds all other costs so far by this factor. Probes widen
@@ -60,11 +60,11 @@ class Failures:
     # The causes that the user has been warned of. A run from a checkpoint warns again.
     warned: tuple[str, ...] = field(default=(), metadata={"saved": False})
 
-    def counted(self, role: Role, calls: int, lost: int) -> Failures:
-        """Return the state after so many more `calls`, of which some were `lost`."""
-        if role is Role.SAMPLE:
-            return self
-        return replace(self, near=self.near + calls, lost=self.lost + lost)
+    def counted(self, roles: Indices, lost: Mask, extra_calls: int) -> Failures:
+        """Return the state after calls in those `roles`, some `lost`, and some extra ones."""
+        near = roles != Role.SAMPLE
+        calls = int(near.sum()) + extra_calls * bool(near.any())
+        return replace(self, near=self.near + calls, lost=self.lost + int(lost[near].sum()))
 
     def prevail(self, finished: bool) -> bool:
         """Return whether most calls near x have failed, beyond chance or in a `finished` run."""

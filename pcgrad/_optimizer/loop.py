@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -31,7 +32,7 @@ from pcgrad._optimizer.recall import Recall
 from pcgrad._optimizer.repeats import Repeats
 from pcgrad._optimizer.report import MOST_COST, Candidate, Ending, Handover, Report
 from pcgrad._optimizer.result import describe
-from pcgrad._optimizer.tally import Tally
+from pcgrad._optimizer.tally import CLEARLY_WORSE, Tally
 from pcgrad._optimizer.verdict import RUNNING, Status, refutes_convergence, verdict
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
@@ -39,6 +40,15 @@ from pcgrad._warnings import warn
 # So many batches in a row may be answered from the table alone. A descent that finds no new point
 # converges in far fewer.
 _MOST_RECALLED = 50
+
+
+class Request(NamedTuple):
+    """A phase's `batch`, and the `calls` that func is to make for it, which have no values yet."""
+
+    batch: NextBatch
+    calls: Calls
+    # Where the other rows get their values, if the table knows any.
+    recall: Recall | None
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,8 @@ class Run:
     repeats: Repeats = field(default_factory=Repeats)
     # Whether some call has used its rng.
     drew: bool = False
+    # The calls that are out beside the next batch. A checkpoint does not wait for them.
+    pending: Calls | None = None
 
     @classmethod
     def begin(
@@ -97,14 +109,15 @@ class Run:
     @property
     def context(self) -> Context:
         """What the phases see of the run."""
-        tally = self.tally
-        return Context(
+        tally, pending = self.tally, self.pending or Calls.none(self.problem.dim)
+        spent = tally.nfev + len(pending)
+        context = Context(
             problem=self.problem,
             limits=self.limits,
             calls=self.calls,
-            pending=Calls.none(self.problem.dim),
-            nfev=tally.nfev,
-            pairs_left=offered_pairs(self.problem, self.limits, tally.nfev, self._need),
+            pending=pending,
+            nfev=spent,
+            pairs_left=offered_pairs(self.problem, self.limits, spent, self._need),
             batches=tally.batches,
             iterations=len(tally.history),
             entropy=tally.entropy,
@@ -115,12 +128,31 @@ class Run:
             has_rare_losses=self.failures.forbidden.by_chance,
             repeats=self.repeats,
         )
+        if context.is_mostly_pending:
+            # No answer is worth measuring yet, so nothing is kept for that.
+            return replace(context, pairs_left=(self.limits.maxfev - spent) // 2)
+        return context
 
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask."""
         maxiter = self.limits.maxiter
         return self.tally.finished or (maxiter is not None and len(self.tally.history) >= maxiter)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether the budget has room for a batch, beside the pending calls."""
+        if self.done:
+            return False
+        if self.tally.ending is not None:
+            return self._measurement.pairs_left > 0
+        assert self.phase is not None
+        return self.phase.least_pairs(context := self.context) <= context.pairs_left
+
+    @property
+    def least_told(self) -> float:
+        """The share of a batch's calls that must have values before the run can go on from it."""
+        return self.phase.least_told if self.phase and self.tally.ending is None else 0.0
 
     @cached_property
     def batch(self) -> NextBatch:
@@ -133,6 +165,10 @@ class Run:
             raise AssertionError("A phase asks for more calls than it was offered.")
         return batch
 
+    def request(self, first: int = 0) -> Request:
+        """Return the next batch with its calls, whose numbers are `first` or more."""
+        return self._request(self._recall, first)
+
     def ask(self) -> Array:
         """Return the points of the next batch that func is to be called at."""
         return self.coordinates.points(self._asked(self._recall).points)
@@ -143,23 +179,28 @@ class Run:
 
     def tell(
         self,
-        values: Array,
+        calls: Calls,
+        request: Request | None,
         *,
         names: tuple[str, ...] | None = None,
         cause: str = NO_VALUE,
         drew: bool = False,
         extra_calls: int = 0,
     ) -> Run:
-        """Take the batch's `values`, with a column for each output and NaN where one failed.
+        """Take `calls` from any batch or none, with NaN for each output that failed.
 
-        `cause` is the commonest of those failures so far, and `drew` says whether func has used its
-        rng. The `extra_calls` were spent beside the batch.
+        The run goes on from the `request`, with those of its calls that are among them. `cause` is
+        the commonest of the failures so far, and `drew` says whether func has used its rng. The
+        `extra_calls` were spent as well, but are of no use.
         """
-        run = self._told(self._recall, values, names, drew, extra_calls)
+        run = self._told(calls, request, names, drew, extra_calls)
         for _ in range(_MOST_RECALLED):
-            if run.done or not (run._recall and run._recall.is_complete):
+            if not (
+                run._spares_repeats and run.has_room and run._recall and run._recall.is_complete
+            ):
                 break
-            run = run._told(run._recall.unasked(), run.calls.values[:0], None, False, 0)
+            known = run._request(run._recall.unasked())
+            run = run._told(known.calls, known, None, False, 0)
         if run.tally.ending == Ending.FAILING or run.failures.prevail(run.tally.finished):
             return replace(run, tally=replace(run.tally, ending=Ending.FAILING, finished=True))
         if run.tally.n_failed > self.tally.n_failed:
@@ -168,7 +209,13 @@ class Run:
 
     def result(self, status: Status | None = None) -> OptimizeResult:
         """Return the result so far, with the verdict unless the caller has a `status`."""
-        tally = self.tally.answered(self.problem)
+        is_measuring = self.tally.ending is not None and self.calls.having(Role.MEASURE)
+        run = (
+            self._with_tally(self._measurement.concluded())
+            if is_measuring and self.pending
+            else self
+        )
+        tally = run.tally.answered(self.problem)
         if status is None and self.done:
             status = verdict(self.coordinates, self.context, tally, self.phase)
         return describe(self.coordinates, tally, status or RUNNING)
@@ -206,9 +253,10 @@ class Run:
             reopened = run._reopened()._advanced(*self.phase.replanned(run.context))
         return run if reopened.tally.ending else reopened
 
-    def charged(self, calls: int) -> Run:
-        """Return the run with so many more calls spent."""
-        return replace(self, tally=replace(self.tally, nfev=self.tally.nfev + calls))
+    def charged(self, calls: int, batches: int = 0) -> Run:
+        """Return the run with so many more calls spent, and the seeds of so many batches."""
+        nfev, batches = self.tally.nfev + calls, self.tally.batches + batches
+        return replace(self, tally=replace(self.tally, nfev=nfev, batches=batches))
 
     @property
     def _spares_repeats(self) -> bool:
@@ -226,21 +274,26 @@ class Run:
         batch = self.batch
         return replace(batch, points=batch.points[recall.asked], streams=None) if recall else batch
 
+    def _request(self, recall: Recall | None, first: int = 0) -> Request:
+        asked, first = self._asked(recall), max(first, self.calls.next_number, self.tally.nfev)
+        costs = np.full(len(asked.points), np.nan)
+        values = np.repeat(costs[:, None], self.calls.values.shape[1], axis=1)
+        calls = Calls.singles(first, asked.points, values, costs, asked.role)
+        return Request(self.batch, calls.in_pairs(asked.numbered_streams(self.problem.crn)), recall)
+
     def _told(
         self,
-        recall: Recall | None,
-        values: Array,
+        calls: Calls,
+        request: Request | None,
         names: tuple[str, ...] | None,
         drew: bool,
         extra_calls: int,
     ) -> Run:
-        """Enter the calls that were asked for, and pass the whole batch on."""
-        run, batch = replace(self, drew=self.drew or drew), self.batch
-        run, calls = run._entered(self._asked(recall), values, names, extra_calls)
-        if recall:
-            values = recall.filled(calls.values)
-            calls = Calls.singles(self.tally.nfev, batch.points, values, values[:, 0], batch.role)
-            calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
+        """Enter the `calls`, and pass the whole batch on."""
+        run, calls = replace(self, drew=self.drew or drew)._entered(calls, names, extra_calls)
+        if self.tally.finished:
+            run = run._with_tally(run.tally)
+            return run._gone_on() if refutes_convergence(run.context, run.tally) else run
         if self.tally.ending is not None:
             # A run that has ended for lack of noise goes on if its measurement finds some.
             is_refuted = self._spares_repeats and not run.repeats.exact
@@ -250,35 +303,46 @@ class Run:
         if (origin := run._fresh_start(self, calls)) is not None:
             return run.restarted(origin)
         assert self.phase is not None
-        return run._advanced(*self.phase.tell(run.context, batch, calls))
+        beside = calls.without(request.calls) if request else calls
+        if self.least_told and run._is_outdone(beside.having(Role.SAMPLE)):
+            return run._advanced(*Exploring.begin(run.context))
+        phase = self.phase.joined(run.context, beside) if beside else self.phase
+        if request is None:
+            return run._advanced(*phase.replanned(run.context))
+        batch, calls = request.batch, request.calls.filled(calls)
+        if request.recall:
+            values = request.recall.filled(calls.values)
+            calls = Calls.singles(self.tally.nfev, batch.points, values, values[:, 0], batch.role)
+            calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
+        return run._advanced(*phase.tell(run.context, batch, calls))
 
     def _entered(
-        self, batch: NextBatch, values: Array, names: tuple[str, ...] | None, extra_calls: int
+        self, calls: Calls, names: tuple[str, ...] | None, extra_calls: int
     ) -> tuple[Run, Calls]:
-        """Return the run with the batch's calls counted and in its table, and those calls."""
-        tally, spent = self.tally, len(values) + extra_calls
+        """Return the run with the `calls` counted and in its table, and those with their costs."""
+        tally, values = self.tally, calls.values
         if not np.isnan(values).all():
             tally = replace(tally, width=values.shape[1], names=list(names) if names else None)
         costs = self.problem.costs(values, tally.names)
-        forbidden = self.failures.forbidden.updated(batch.points, costs)
+        forbidden = self.failures.forbidden.updated(calls.points, costs)
         if forbidden.confirmed:
             # The other outputs of such a call mean nothing either.
             values = np.where(costs[:, None] == forbidden.suspect, np.nan, values)
             costs = np.where(costs == forbidden.suspect, np.nan, costs)
         missing = self.problem.missing(values, costs, tally.names)
-        failed, lost = int(missing.any(axis=1).sum()), int(missing.all(axis=1).sum())
-        calls = Calls.singles(tally.nfev, batch.points, values, costs, batch.role)
-        calls = calls.in_pairs(batch.numbered_streams(self.problem.crn))
-        tally = replace(tally, batches=tally.batches + 1, n_failed=tally.n_failed + failed)
+        calls = replace(calls, values=values, costs=costs)
+        if tally.ending is None or tally.finished:
+            calls = calls.released()
+        failures = replace(self.failures, forbidden=forbidden)
         run = replace(
             self,
-            tally=tally,
+            tally=replace(tally, n_failed=tally.n_failed + int(missing.any(axis=1).sum())),
             calls=self.calls.joined(calls.thinned()).thinned(),
             repeats=self.repeats.updated(self.problem, self.calls, calls, self.drew),
             unit=self.unit or power_of_two(costs),
-            failures=replace(self.failures, forbidden=forbidden).counted(batch.role, spent, lost),
+            failures=failures.counted(calls.roles, missing.all(axis=1), extra_calls),
         )
-        return run.charged(spent), calls
+        return run.charged(len(calls) + extra_calls, batches=1), calls
 
     def _fresh_start(self, before: Run, calls: Calls) -> Array | None:
         """Return where to begin anew, if the latest `calls` have made the phase's state useless."""
@@ -290,6 +354,14 @@ class Run:
             # Such costs need a new unit.
             return np.asarray(calls.points[np.nanargmin(calls.costs)])
         return None
+
+    def _is_outdone(self, samples: Calls) -> bool:
+        """Return whether one of the `samples` that came after the search is clearly the best."""
+        if (best := self.tally.best) is None or not samples:
+            return False
+        excess = self.problem.output_limits.excess(self.context.scaled(samples)[:, 1:])
+        level = best.fun - CLEARLY_WORSE * np.hypot(best.noise, best.fun_stderr)
+        return bool(np.any((samples.costs < level) & np.all(excess == 0, axis=1)))
 
     def _advanced(self, phase: OptimizerPhase, report: Report) -> Run:
         """Act on a phase's report, and end the phase if the budget has no room for it."""
@@ -323,7 +395,8 @@ class Run:
 
     def _measured(self) -> Run:
         """Close the run with its answer, once the last measurement has all its calls."""
-        if (measurement := self._measurement).pairs_left > 0:
+        measurement = self._measurement
+        if measurement.pairs_left > 0 or self.context.pending.having(Role.MEASURE):
             return self
         run = self._with_tally(measurement.concluded())
         if refutes_convergence(run.context, run.tally):
@@ -361,9 +434,9 @@ class Run:
             candidate = Candidate(x, context.recorder(RunningNoise()))
         else:
             candidate = self.phase.candidate(context, Ending(tally.ending))
-        spent = tally.nfev - np.count_nonzero(self.calls.roles == Role.MEASURE)
+        spent = context.nfev - len(context.asked(Role.MEASURE))
         early = tally.ending != Ending.BUDGET
-        pairs = last_pairs(self.problem, self.limits, int(spent), self._need, early)
+        pairs = last_pairs(self.problem, self.limits, spent, self._need, early)
         return Measurement(context, tally, candidate, pairs)
 
     @property

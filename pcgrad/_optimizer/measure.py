@@ -44,14 +44,14 @@ class Measurement:
     @property
     def pairs_left(self) -> int:
         """The pairs that are still to be asked for."""
-        return self.pairs - len(self._calls) // 2
+        return self.pairs - self._pairs_asked
 
     def ask(self) -> NextBatch:
         """Return the next batch, in which x0 and a contender take turns."""
         problem, fallback, count = self.context.problem, self._fallback, self.pairs_left
         # The last so many pairs are the fallback's.
         held = 0
-        if fallback is not None and len(self._calls):
+        if fallback is not None and self._pairs_asked:
             held = count * self._is_rejected
         elif fallback is not None and count > 1:
             held, whole = max(int(_HELD_BACK * count), 1), self.context.limits.whole_pairs
@@ -63,7 +63,7 @@ class Measurement:
             contenders[count - held :] = fallback.x
         # A pair holds both points if it shares random numbers, or may be the fallback's only one.
         is_mixed = (np.arange(count) >= count - held) | problem.crn
-        turns = len(self._calls) // 2 + np.arange(count)
+        turns = self._pairs_asked + np.arange(count)
         at_start = (turns[:, None] + np.outer(is_mixed, [0, 1])) % 2 == 1
         points = np.where(at_start[..., None], problem.x0, contenders)
         # The candidate may lie beyond the edge of func's domain, as a probe may.
@@ -88,6 +88,10 @@ class Measurement:
     @cached_property
     def _calls(self) -> Calls:
         return self.context.calls.having(Role.MEASURE)
+
+    @cached_property
+    def _pairs_asked(self) -> int:
+        return math.ceil(len(self.context.asked(Role.MEASURE)) / 2)
 
     @cached_property
     def _fallback(self) -> Record | None:

@@ -76,8 +76,12 @@ class Context:
 
     @property
     def is_mostly_pending(self) -> bool:
-        """Whether the calls that are out are most of the budget, so that none should be chosen."""
-        return 2 * len(self.pending) > self.limits.maxfev
+        """Whether more calls are out than have been told, so that it is too early to choose."""
+        return 2 * len(self.pending) > self.nfev
+
+    def asked(self, role: Role) -> Array:
+        """Return the points of the calls in a `role`, told or pending."""
+        return np.vstack([own.points[own.roles == role] for own in (self.calls, self.pending)])
 
     def scaled(self, calls: Calls) -> Array:
         """Return a column of the costs in `unit`s, and one for each limited output."""
@@ -129,8 +133,12 @@ class OptimizerPhase(ABC):
     def candidate(self, context: Context, ending: Ending) -> Candidate:
         """Return the point to end on."""
 
+    def joined(self, context: Context, calls: Calls) -> OptimizerPhase:
+        """Take calls that belong to no batch that it will be told. The table has them too."""
+        return self
+
     def replanned(self, context: Context) -> Step:
-        """Go on after an ending that new limits have lifted."""
+        """Go on without the last batch, as after an ending that new limits have lifted."""
         return self, Report()
 
     def is_intact(self, context: Context) -> bool:

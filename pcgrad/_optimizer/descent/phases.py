@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pcgrad._optimizer.descent.layout import least_round
 from pcgrad._optimizer.descent.search import LiveSearch, search_pairs
 from pcgrad._optimizer.descent.start import Start
 from pcgrad._optimizer.descent.walls import is_short_of_walls
+from pcgrad._optimizer.models.constrained import ConstrainedModel
 from pcgrad._optimizer.models.interface import RoundPairs, power_of_two
 from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
@@ -64,26 +66,6 @@ def begin_descent(context: Context, handover: Handover, start: Start | None) -> 
         )
     rounds = Descending.begin(context, start or Start.unsearched(problem, origin))
     return replace(rounds, found=handover.found)
-
-
-def _recalled(context: Context, start: Start, descent: Descent) -> list[RoundPairs]:
-    """Return the calls that the run has made near the `start`, as a round before the first.
-
-    Calls that the user gave are left out, since func may have changed since then.
-    """
-    warp, calls = start.warp, context.calls.having(Role.SAMPLE, Role.SCALE, Role.LOCAL)
-    alike = np.all((calls.points == warp.origin) | warp.moved, axis=1)
-    points, costs = warp.to_u(calls.points)[:, warp.moved], context.scaled(calls)[:, 0]
-    lengths = np.linalg.norm(np.linalg.solve(descent.frame.shape, (points - descent.x).T), axis=0)
-    rows = np.flatnonzero(alike & (lengths <= _RECALLED_REACH) & ~np.isnan(costs))[-_MOST_RECALLED:]
-    rows = rows[is_short_of_walls(costs[rows])]
-    # Calls at the origin alone have told all they can, by their noise.
-    if not (lengths[rows].any() and context.unit):
-        return []
-    groups = calls.streams * context.problem.crn
-    rows = rows[np.argsort(groups[rows], kind="stable")]
-    lone = points[rows], groups[rows], costs[None, rows]
-    return [RoundPairs.from_lone_calls(descent.x, *lone, start.noise.variance)]
 
 
 def _all_far_above(context: Context, batch: NextBatch, calls: Calls) -> bool:
@@ -198,10 +180,37 @@ class Descending(OptimizerPhase):
         design = context.problem.design
         widths = start.delta1 * design.steps(design.size(context.limits.maxfev // 2))[0]
         descent = Descent.start(start.warp.apply(context.problem), widths, start.least)
-        # The filter for many dimensions needs whole blocks of directions, and starts without any.
-        if isinstance(descent.model, PolynomialModel):
-            descent.model.rounds = _recalled(context, start, descent)
-        return cls(start.warp, start.noise, descent, start.doubts_box)
+        # Calls that the user gave are left out, since func may have changed since then.
+        own = context.calls.having(Role.SAMPLE, Role.SCALE, Role.LOCAL)
+        return cls(start.warp, start.noise, descent, start.doubts_box).joined(context, own)
+
+    def joined(self, context: Context, calls: Calls) -> Descending:
+        """Give the calls near the next centre to the polynomials, as a round of lone calls."""
+        descent, warp, model = self.descent, self.warp, self.descent.model
+        # The filter for many dimensions needs whole blocks of directions.
+        if not isinstance(model, PolynomialModel) or self.excess_units is not None:
+            return self
+        alike = np.all((calls.points == warp.origin) | warp.moved, axis=1)
+        points, values = warp.to_u(calls.points)[:, warp.moved], context.scaled(calls)
+        moves = np.linalg.solve(descent.frame.shape, (points - descent.trial).T)
+        lengths, costs = np.linalg.norm(moves, axis=0), values[:, 0]
+        rows = np.flatnonzero(alike & (lengths <= _RECALLED_REACH) & ~np.isnan(costs))
+        rows = rows[-_MOST_RECALLED:][is_short_of_walls(costs[rows[-_MOST_RECALLED:]])]
+        # Calls at the centre alone have told all they can, by their noise.
+        if not (lengths[rows].any() and context.unit):
+            return self
+        groups = calls.streams * context.problem.crn
+        rows = rows[np.argsort(groups[rows], kind="stable")]
+        lone = partial(RoundPairs.from_lone_calls, descent.trial, points[rows], groups[rows])
+        model = model.joined(lone(costs[None, rows], self.noise.variance))
+        if isinstance(model, ConstrainedModel):
+            model.outputs = [
+                replace(own, model=own.model.joined(lone(told / own.unit, own.noise.variance)))
+                if own.unit and not np.isnan(told).all()
+                else own
+                for own, told in zip(model.outputs, values.T[1:, None, rows], strict=True)
+            ]
+        return replace(self, descent=replace(descent, model=model))
 
     def least_pairs(self, context: Context) -> int:
         return least_round(context.limits)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -94,6 +95,15 @@ class PolynomialModel:
         """Keep a round's pairs."""
         order = np.argsort(pairs.group, kind="stable")
         self.rounds = [*self.rounds, pairs.select(order[pairs.count[order] > 0])][-_KEPT_ROUNDS:]
+
+    def joined(self, pairs: RoundPairs) -> Self:
+        """Return a model with more `pairs`, which came beside the rounds and get no fit alone."""
+        model = replace(self, rounds=[*self.rounds, pairs])
+        if self.last is not None:
+            old, fresh = self.last.variances, np.ones((2, len(pairs.odd)))
+            inflation = np.hstack([old.inflation.reshape(2, -1), fresh]).ravel()
+            model.last = replace(self.last, variances=replace(old, inflation=inflation))
+        return model
 
     def fit(self, problem: Problem, iterate: Iterate) -> Surface:
         """Fit the polynomial around the centre."""
