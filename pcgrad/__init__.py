@@ -7,6 +7,7 @@ from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
 from pcgrad._tuning.tune import tune
+from pcgrad._tuning.tuner import Trial, Tuner
 
 __all__ = [
     "PCSPSA",
@@ -16,6 +17,8 @@ __all__ = [
     "PCGradientEstimator",
     "PCHessianEstimator",
     "PCSPSAOptimizer",
+    "Trial",
+    "Tuner",
     "check_gradient",
     "plotting",
     "theory",

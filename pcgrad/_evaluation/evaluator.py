@@ -47,6 +47,7 @@ class Batch:
         Each row's stream, numbered from 0 without gaps. By default each has its own.
     excused : ndarray of shape (m,) or None
     quiet : bool
+    deadline : float
         As in `Chunk`.
 
     Attributes
@@ -70,8 +71,9 @@ class Batch:
         streams: Indices | None = None,
         excused: Indices | None = None,
         quiet: bool = False,
+        deadline: float = math.inf,
     ) -> None:
-        self._quiet = quiet
+        self._quiet, self._deadline = quiet, deadline
         self.points, self._sources, self._streams, self._excused = points, sources, streams, excused
         self.values = np.full((len(points), 1), np.nan)
         self.ended = np.zeros(len(points), dtype=bool)
@@ -105,7 +107,8 @@ class Batch:
             seed = self.seeds[place]
         excused = None if self._excused is None else self._excused[place]
         probing = excused is not None and excused.any()
-        return Chunk(self.points[place], seed, excused if probing else None, self._quiet)
+        excused = excused if probing else None
+        return Chunk(self.points[place], seed, excused, self._quiet, self._deadline)
 
     def blocks(self, multiple: int) -> list[tuple[Indices, Seeds]]:
         """Return the calls of a vectorized function with an rng, each with its seed.
@@ -170,7 +173,7 @@ class Progress:
             self._bar.close()
 
 
-class _Task(NamedTuple):
+class Task(NamedTuple):
     """Some rows of a batch, with their one seed if they are a block."""
 
     rows: Indices
@@ -237,16 +240,20 @@ class Evaluator:
         function = self.function
         blocks = function.vectorized and function.takes_rng
         whole = [(np.arange(len(batch.points)), None)]
-        tasks = [_Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
+        tasks = [Task(*own) for own in (batch.blocks(self._batch_size) if blocks else whole)]
         try:
             if self._ledger is not None and self._ledger.may_recall:
                 tasks = self._recall(batch, tasks)
             self._run(batch, tasks)
         finally:
-            batch.store(np.arange(0), np.empty((0, max(function.outputs.count, 1))))
+            self._widen(batch)
         return batch
 
-    def _run(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+    def _widen(self, batch: Batch) -> None:
+        """Give the batch a column for each output, although all its calls may have failed."""
+        batch.store(np.arange(0), np.empty((0, max(self.function.outputs.count, 1))))
+
+    def _run(self, batch: Batch, tasks: Sequence[Task]) -> None:
         workers = self._workers.count()
         with users_work():
             if workers < 2:
@@ -256,7 +263,7 @@ class Evaluator:
             elif tasks:
                 self._spread(batch, tasks[0].rows, workers)
 
-    def _run_here(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+    def _run_here(self, batch: Batch, tasks: Sequence[Task]) -> None:
         for task in tasks:
             watched = self._timed or self._ledger is not None or self._progress.enabled
             watcher = partial(self._report, batch, task) if watched else None
@@ -266,31 +273,31 @@ class Evaluator:
         """Cut rows into tasks that keep the workers busy, and that are short."""
         least = self._least_rows()
         if self.function.vectorized:
-            self._dispatch(batch, [*map(_Task, _split(rows, workers, max(least, 2)))], workers)
+            self._dispatch(batch, [*map(Task, _split(rows, workers, max(least, 2)))], workers)
             return
         if not self._seconds:
             # A first wave shows how long the calls take.
             first, rows = rows[: workers * least], rows[workers * least :]
-            self._dispatch(batch, [*map(_Task, _split(first, workers, least))], workers)
+            self._dispatch(batch, [*map(Task, _split(first, workers, least))], workers)
         longest = _TASK_SECONDS if self._ledger is None else _JOURNALLED_SECONDS
         waves = math.ceil(len(rows) / workers / max(longest // (self._seconds or longest), 1))
         parts = _split(rows, workers * waves, self._least_rows())
-        self._dispatch(batch, [*map(_Task, parts)], workers)
+        self._dispatch(batch, [*map(Task, parts)], workers)
 
     def _least_rows(self) -> int:
         return self._replay.least_rows if self._workers.copy_func else 1
 
-    def _dispatch(self, batch: Batch, tasks: Sequence[_Task], workers: int) -> None:
+    def _dispatch(self, batch: Batch, tasks: Sequence[Task], workers: int) -> None:
         """Run tasks on the workers. After a death, smaller waves single out the call at fault."""
         if not tasks or self._survives(batch, tasks):
             return
         if not self.function.vectorized:
-            tasks = [_Task(row) for task in tasks for row in task.rows[:, None]]
+            tasks = [Task(row) for task in tasks for row in task.rows[:, None]]
         left = [task for task in tasks if not batch.ended[task.rows[0]]]
         for start in range(0, len(left), workers):
             self._isolate(batch, left[start : start + workers])
 
-    def _isolate(self, batch: Batch, tasks: Sequence[_Task]) -> None:
+    def _isolate(self, batch: Batch, tasks: Sequence[Task]) -> None:
         if not tasks or (self._workers.count() and self._survives(batch, tasks)):
             return
         if len(tasks) > 1:
@@ -302,26 +309,31 @@ class Evaluator:
         self._report(batch, tasks[0], outcome)
         self._store(batch, tasks[0], outcome)
 
-    def _survives(self, batch: Batch, tasks: Sequence[_Task]) -> bool:
+    def _survives(self, batch: Batch, tasks: Sequence[Task]) -> bool:
         chunks = [batch.chunk(self.function, *task) for task in tasks]
 
         def take(number: int, outcome: Outcome, draws: list[Draw]) -> None:
-            task, chunk = tasks[number], chunks[number]
-            if np.isfinite(outcome.table()).any():
-                # Quick calls must not put slow ones in groups, which a journal hears of late.
-                kept = _SLOW_MEMORY * self._seconds * (self._ledger is not None)
-                self._seconds = max((outcome.times[-1] - outcome.times[0]) / len(task.rows), kept)
-            for call in range(len(outcome.values)):
-                self._report(batch, task, outcome, call)
-            self._store(batch, task, outcome)
-            if self._workers.copy_func:
-                self._replay.add(chunk, batch.values[task.rows], draws)
+            self._take(batch, tasks[number], chunks[number], outcome, draws)
 
         alive = self._workers.run(self.function, chunks, self._replay.watching, take)
         self._replay.judge()
         return alive
 
-    def _store(self, batch: Batch, task: _Task, outcome: Outcome) -> None:
+    def _take(
+        self, batch: Batch, task: Task, chunk: Chunk, outcome: Outcome, draws: list[Draw]
+    ) -> None:
+        """Take what a worker has sent back."""
+        if np.isfinite(outcome.table()).any():
+            # Quick calls must not put slow ones in groups, which a journal hears of late.
+            kept = _SLOW_MEMORY * self._seconds * (self._ledger is not None)
+            self._seconds = max((outcome.times[-1] - outcome.times[0]) / len(task.rows), kept)
+        for call in range(len(outcome.values)):
+            self._report(batch, task, outcome, call)
+        self._store(batch, task, outcome)
+        if self._workers.copy_func:
+            self._replay.add(chunk, batch.values[task.rows], draws)
+
+    def _store(self, batch: Batch, task: Task, outcome: Outcome) -> None:
         """Put a task's values into the batch, and raise what has ended it."""
         values, found = outcome.table(), outcome.outputs
         if found.count:
@@ -337,7 +349,7 @@ class Evaluator:
         if outcome.fatal is not None:
             raise outcome.fatal.error
 
-    def _report(self, batch: Batch, task: _Task, outcome: Outcome, call: int | None = None) -> None:
+    def _report(self, batch: Batch, task: Task, outcome: Outcome, call: int | None = None) -> None:
         """Tell the progress bar and the journal of a call, by default the latest."""
         call = len(outcome.values) - 1 if call is None else call
         rows = task.rows if self.function.vectorized else task.rows[call : call + 1]
@@ -360,7 +372,7 @@ class Evaluator:
         ]
         self._ledger.append(self._file, "".join(lines), seconds)
 
-    def _recall(self, batch: Batch, tasks: Sequence[_Task]) -> list[_Task]:
+    def _recall(self, batch: Batch, tasks: Sequence[Task]) -> list[Task]:
         """Take from the journal what it has of the tasks, and return the rest."""
         assert self._ledger is not None
         seeds = {row: _seed_of(batch, task, row) for task in tasks for row in task.rows.tolist()}
@@ -377,13 +389,13 @@ class Evaluator:
                 outcome.errors |= {len(outcome.values): error} if error else {}
                 outcome.values.append(outcome.outputs.read(value, None, False))
                 outcome.drew |= drew
-            self._store(batch, _Task(task.rows[known]), outcome)
+            self._store(batch, Task(task.rows[known]), outcome)
             self._progress.advance(len(outcome.values))
             left += [task._replace(rows=task.rows[~known])] * (not known.all())
         return left
 
     def _settle_order(
-        self, batch: Batch, tasks: Sequence[_Task], stored: list[Stored | None]
+        self, batch: Batch, tasks: Sequence[Task], stored: list[Stored | None]
     ) -> None:
         """Learn the order of func's named outputs, by one call again if the journal has lost it."""
         assert self._ledger is not None
@@ -395,9 +407,9 @@ class Evaluator:
                 if outputs.names or self._has_called_again:
                     return
                 if (call := stored[row]) and isinstance(call.value, dict):
-                    self._run(batch, [_Task(np.array([row])) if task.seed is None else task])
+                    self._run(batch, [Task(np.array([row])) if task.seed is None else task])
                     self._has_called_again = not np.isnan(batch.values[row]).all()
 
 
-def _seed_of(batch: Batch, task: _Task, row: int) -> str:
+def _seed_of(batch: Batch, task: Task, row: int) -> str:
     return seed_text(batch.seeds[row] if task.seed is None else task.seed[0])

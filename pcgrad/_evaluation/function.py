@@ -48,6 +48,8 @@ class Chunk:
     excused: Indices | None
     # Whether pcgrad looks for an edge here, which makes numpy's complaints its own doing.
     quiet: bool
+    # A chunk that reaches its worker after this time, by `time.time`, makes no call.
+    deadline: float = math.inf
 
 
 @dataclass
@@ -76,12 +78,8 @@ class Outcome:
 
     def plain(self, call: int) -> list[Any]:
         """Return the value at each of a call's points as a float, a list or a dict."""
-        value, names = self.values[call], self.outputs.names
-        if type(value) in _FLOATS:
-            return [float(value)]
-        if value.shape[1] == 1:
-            return list(value[:, 0].tolist())
-        return [dict(zip(names, row, strict=True)) if names else row for row in value.tolist()]
+        value = self.values[call]
+        return [float(value)] if type(value) in _FLOATS else [*map(self.outputs.plain, value)]
 
     def table(self) -> Array:
         """Return the values with a row for each point, and NaN where one is not finite."""
@@ -187,7 +185,8 @@ class UserFunction:
         outcome = Outcome(copy.copy(self.outputs), times=[time.perf_counter()])
         try:
             with np.errstate(all="ignore" if chunk.quiet else None):
-                self._make_calls(chunk, outcome, watcher)
+                if time.time() < chunk.deadline:
+                    self._make_calls(chunk, outcome, watcher)
         except BaseException as error:
             outcome.fatal = Fault(error)
         outcome.times.append(time.perf_counter())

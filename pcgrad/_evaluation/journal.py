@@ -199,11 +199,14 @@ class Ledger:
         self._start += "" if previous is None else f'"previous":"{previous}",'
         self._known, self._seeds, self._codes = dict[bytes, Stored](), set[int](), set[str]()
         self._is_new = True
+        # Whether some calls were handed out one at a time, so that their path depends on timing.
+        self.is_dispatched = False
         # The order in which func gives its named outputs, if some line still shows it.
         self.outputs: tuple[str, ...] | None = None
-        for entry, point in self._usable():
+        for entry, point in self.usable():
             self.outputs = self.outputs or order_of_outputs(entry)
-            self._known[_key(entry["seed"], int(entry["row"]), point)] = _stored(entry)
+            self._known[_key(entry["seed"], int(entry["row"]), point)] = as_stored(entry)
+            self.is_dispatched |= "asked" in entry
             self._seeds.add(hash(entry["seed"]))
             self._codes.add(entry.get("func") or identity.code)
 
@@ -222,16 +225,21 @@ class Ledger:
         reused = {seed for seed, stored in zip(seeds, found, strict=True) if stored}
         if any(hash(seed) in self._seeds for seed in set(seeds) - reused):
             self.journal.say(_NOT_REUSED)
-        if reused and self._codes != {self._identity.code}:
-            self.journal.say(_OTHER_CODE)
-        if reused and self._identity.opaque:
-            self.journal.say(_OPAQUE.format(self._identity.opaque[0]))
+        if reused:
+            self.warn_of_reuse()
         if self._is_new and not reused:
             others = (e for e in self.journal.entries(seeds[0]) if e["run"] not in self._names)
             if any(np.array_equal(entry["point"], points[0]) for entry in others):
                 self.journal.say(_OTHER_ARGS)
         self._is_new = False
         return found
+
+    def warn_of_reuse(self) -> None:
+        """Warn if the calls that are being reused may be another function's."""
+        if self._codes != {self._identity.code}:
+            self.journal.say(_OTHER_CODE)
+        if self._identity.opaque:
+            self.journal.say(_OPAQUE.format(self._identity.opaque[0]))
 
     @property
     def may_recall(self) -> bool:
@@ -245,18 +253,20 @@ class Ledger:
         point: Array,
         call: Stored,
         by_name: Keywords | None,
+        **more: object,
     ) -> str:
-        """Return the line of a call whose value is a number, a list or a dict."""
-        named = ""
+        """Return the line of a call whose value is a number, a list or a dict, with `more` keys."""
+        named = "".join(f'"{key}":{as_json(own)},' for key, own in more.items())
+        seconds = "null" if math.isnan(call.seconds) else repr(call.seconds)
         if by_name is not None:
-            named = f'"params":{as_json(by_name.params(point))},'
+            named += f'"params":{as_json(by_name.params(point))},'
             named += f'"choices":{as_json(marks)},' if (marks := by_name.marks(point)) else ""
         if isinstance(call.value, dict):
             # A tool may sort the keys of an object, but leaves a list as it is.
             named += f'"outputs":{as_json(list(call.value))},'
         return (
             f'{self._start}"seed":"{seed}","row":{row},"point":{point.tolist()},'
-            f'{named}"value":{_value_text(call.value)},"duration":{call.seconds!r},'
+            f'{named}"value":{_value_text(call.value)},"duration":{seconds},'
             f'"error":{"null" if call.error is None else as_json(call.error)},'
             f'"drew":{"true" if call.drew else "false"}}}\n'
         )
@@ -270,8 +280,8 @@ class Ledger:
         if seconds > _SYNC_SECONDS:
             os.fsync(file.fileno())
 
-    def _usable(self) -> Iterator[tuple[dict[str, Any], Array]]:
-        """Yield the run's calls. An exception that is not skipped must be met anew."""
+    def usable(self) -> Iterator[tuple[dict[str, Any], Array]]:
+        """Yield the run's calls with their points, but for an outage at the end."""
         failures = []
         for entry in (entry for name in self._names for entry in self.journal.entries(name)):
             if entry["entropy"] != self._entropy:
@@ -284,15 +294,16 @@ class Ledger:
 
     def _with_points(self, entries: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], Array]]:
         for entry in entries:
-            if self._reuses_errors or not entry.get("error"):
+            # An exception that is not skipped must be met anew, unless the run has let it pass.
+            if self._reuses_errors or not entry.get("error") or "asked" in entry:
                 yield entry, self.journal.point(entry)
 
     @cached_property
     def _by_place(self) -> dict[tuple[str, int], list[tuple[Array, Stored]]]:
         """The calls with their points, which take memory and are needed only after a miss."""
         table = defaultdict(list)
-        for entry, point in self._usable():
-            table[entry["seed"], int(entry["row"])].append((point, _stored(entry)))
+        for entry, point in self.usable():
+            table[entry["seed"], int(entry["row"])].append((point, as_stored(entry)))
         return table
 
     def _room(self, points: Array) -> Array:
@@ -337,7 +348,8 @@ def _name_in_version_0_2(identity: Identity, job: Any, entropy: int) -> list[str
     return ["0x" + str(joblib.hash(run))[:16]]
 
 
-def _stored(entry: dict[str, Any]) -> Stored:
+def as_stored(entry: dict[str, Any]) -> Stored:
+    """Return what the call in a line gave."""
     seconds = entry.get("duration")
     seconds = seconds if isinstance(seconds, int | float) else math.nan
     return Stored(entry["value"], bool(entry.get("drew", True)), entry.get("error"), seconds)

@@ -66,6 +66,12 @@ class Outputs:
         table = np.broadcast_to(table, (len(table), max(self.count, 1)))
         return np.where(np.isfinite(table), table, np.nan)
 
+    def plain(self, row: Array) -> Any:
+        """Return one call's values as a float, a list or a dict."""
+        if len(values := row.tolist()) == 1:
+            return values[0]
+        return dict(zip(self.names, values, strict=True)) if self.names else values
+
     def admit(self, count: int, names: tuple[str, ...] | None) -> slice | list[int]:
         """Return the order that matches `count` outputs to the earlier ones, or raise."""
         names = names if count > 1 else None

@@ -102,9 +102,14 @@ class ReplayDetector:
         self._across: Counter[bool] = Counter()
 
     @property
+    def is_suspicious(self) -> bool:
+        """Whether a generator has been copied, and the values have not shown that to be safe."""
+        return self._copied and not self._harmless
+
+    @property
     def least_rows(self) -> int:
         """The fewest rows that a task should have, for the evidence that is still wanted."""
-        if self._copied and not self._harmless:
+        if self.is_suspicious:
             return _TWO_PAIRS
         if self._across[False]:
             return 1
@@ -135,7 +140,7 @@ class ReplayDetector:
         # Workers that have run func before are at different places in their common sequence.
         agreeing = across[True] or not self._seeded
         noisy = within[False] or (self._noisy and across[True])
-        copied = self._copied and not self._harmless and agreeing and noisy
+        copied = self.is_suspicious and agreeing and noisy
         continuous = within[False] >= _DIFFERING and not within[True]
         if copied or (continuous and across[True] >= max(_AGREEING, across[False])):
             raise RuntimeError(_MESSAGE)

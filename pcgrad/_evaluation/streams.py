@@ -52,6 +52,11 @@ def seed_text(seed: Seeds) -> str:
     return "0x" + seed.tobytes()[::-1].hex()
 
 
+def seed_from_text(text: str) -> Seeds:
+    """Return the seed that `seed_text` wrote."""
+    return np.frombuffer(int(text, 16).to_bytes(4 * _STATE_WORDS, "little"), dtype="<u4")
+
+
 def generators(seeds: Seeds) -> Iterator[np.random.Generator]:
     """Yield a new generator for each seed."""
     for start in range(0, len(seeds), _AT_ONCE):

@@ -20,7 +20,7 @@ _PROVEN_SHARE = 0.04
 # It takes this share if it must decide whether there is a gain, or whether a limit holds.
 _UNPROVEN_SHARE = 0.1
 # It has so many pairs at least, which give two calls at the answer and two at x0.
-_LEAST_MEASURED = 2
+LEAST_MEASURED = 2
 # For a proven gain, more pairs than this would only polish the report.
 _AMPLE_MEASURED = 1000
 # A budget is cut into at least so many batches: a look around, two moves, and the measurement.
@@ -65,7 +65,7 @@ def offered_pairs(problem: Problem, limits: Limits, spent: int, need: Need) -> i
     """Return the pairs that the phases may still take, after `spent` calls."""
     reserve = _reserve(problem, limits.maxfev, need)
     # Whole batches come as near to the reserve as they can, but leave some of it.
-    reserve = max(reserve - min(limits.whole_pairs, reserve) // 2, _LEAST_MEASURED)
+    reserve = max(reserve - min(limits.whole_pairs, reserve) // 2, LEAST_MEASURED)
     return (limits.maxfev - spent) // 2 - reserve
 
 
@@ -75,16 +75,16 @@ def last_pairs(problem: Problem, limits: Limits, spent: int, need: Need, early: 
     It takes all that are left, or in a run that ends `early` its usual share of those spent.
     """
     most = _reserve(problem, spent, need) if early or need == "confirm" else problem.batch_pairs
-    return min((limits.maxfev - spent) // 2, most)
+    return max(min((limits.maxfev - spent) // 2, most), 0)
 
 
 def _reserve(problem: Problem, calls: int, need: Need) -> int:
     """Return the pairs that are kept for the last measurement in a run of so many `calls`."""
     if need == "confirm":
-        return _LEAST_MEASURED
+        return LEAST_MEASURED
     pairs = (
         min(_PROVEN_SHARE * calls / 2, _AMPLE_MEASURED)
         if need == "report" and problem.outputs == 1
         else _UNPROVEN_SHARE * calls / 2
     )
-    return min(max(int(pairs), _LEAST_MEASURED), problem.batch_pairs)
+    return min(max(int(pairs), LEAST_MEASURED), problem.batch_pairs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -71,6 +72,15 @@ class Calls:
         numbers = first + np.arange(len(points))
         return cls(numbers, points, values, costs, numbers, numbers, np.full(len(points), role))
 
+    @classmethod
+    def gathered(cls, tables: Sequence[Calls]) -> Calls:
+        """Return the calls of one or more `tables`, in whichever order they came."""
+        width = max(own.values.shape[1] for own in tables)
+        columns = (vars(own._widened(width)).values() for own in tables)
+        calls = cls(*map(np.concatenate, zip(*columns, strict=True)))
+        is_sorted = np.all(np.diff(calls.numbers) > 0)
+        return calls if is_sorted else calls.select(np.argsort(calls.numbers))
+
     def in_pairs(self, streams: Indices) -> Calls:
         """Return the calls of a batch with rows 2i and 2i + 1 as mates, and `streams` from 0."""
         mates = self.numbers[np.arange(len(self)) ^ 1]
@@ -107,12 +117,8 @@ class Calls:
         return self.without(told).joined(told.select(np.isin(told.numbers, self.numbers)))
 
     def joined(self, other: Calls) -> Calls:
-        """Return the calls of both tables, in whichever order they came."""
-        width = max(self.values.shape[1], other.values.shape[1])
-        columns = (vars(own._widened(width)).values() for own in (self, other))
-        both = Calls(*map(np.concatenate, zip(*columns, strict=True)))
-        steps = np.diff(both.numbers)
-        return both if np.all(steps > 0) else both.select(np.argsort(both.numbers))
+        """Return the calls of both tables."""
+        return Calls.gathered([self, other])
 
     def pairs(self) -> Indices:
         """Return the rows of the pairs whose calls are both here, with shape (pairs, 2)."""

@@ -15,6 +15,7 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.evaluator import Batch, Evaluator, Progress
 from pcgrad._evaluation.faults import attach_partial_result
+from pcgrad._evaluation.feeder import Feeder
 from pcgrad._evaluation.function import ANY_ERROR, UserFunction
 from pcgrad._evaluation.journal import Journal, Ledger
 from pcgrad._evaluation.threads import own_work, users_work
@@ -22,13 +23,18 @@ from pcgrad._files import locked
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
+from pcgrad._optimizer.dispatch import Dispatch
 from pcgrad._optimizer.door import Job, shown, told
+from pcgrad._optimizer.logbook import Logbook
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Notes, Trials
+from pcgrad._optimizer.pace import Pace
 from pcgrad._optimizer.previous import as_first_read, mark, read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.report import Ending
+from pcgrad._optimizer.stream import Stream
 from pcgrad._optimizer.verdict import STOPPED, Status
+from pcgrad._space.space import Space
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
 from pcgrad._validation import DOMAIN_ERRORS, as_path, check_flag, root_entropy
 
@@ -48,6 +54,9 @@ class Driver:
     label: str = "PCSPSA"
     # Returns the result that the user sees.
     present: Callable[[Run, Notes, Status | None], OptimizeResult] = shown
+    # These two need a job whose reader is a space.
+    asynchronous: bool = False
+    pace: Pace | None = None
 
     @own_work()
     def solve(self, job: Job, limits: Limits, previous: Any) -> OptimizeResult:
@@ -55,42 +64,33 @@ class Driver:
         function, is_shown = self.function, check_flag("disp", self.disp)
         path = None if self.checkpoint is None else as_path("checkpoint", self.checkpoint)
         book = None if self.journal is None else Journal(self.journal)
-        settings, own = self._settings(job, limits, previous), None
+        settings, name = self._settings(job, limits, previous), ""
         if book is None:
             entropy = root_entropy(self.random_state)
         elif book.path == path:
             raise ValueError("journal and checkpoint must be two different files.")
         else:
-            own = book.path, (name := (identity := function.identity).name(settings))
+            name = (identity := function.identity).name(settings)
             entropy = book.entropy(identity, settings, self.random_state)
         with nullcontext() if path is None else locked(path):
             if path is not None and path.exists():
                 seeded = isinstance(self.random_state, Integral)
                 run, notes = _resumed(path, job, limits, entropy if seeded else None)
-                given = (book and book.previous_of(name, run.tally.entropy)) or mark(
-                    run.calls.having(Role.GIVEN)
-                )
+                given = book and book.previous_of(name, run.tally.entropy)
+                given = None if previous is None else given or mark(run.calls.having(Role.GIVEN))
             else:
-                earlier = read_previous(job.problem, job.notes, previous, job.reader, own)
-                if book is not None and previous is not None:
-                    earlier = as_first_read(earlier, book, name, entropy)
-                run = Run.begin(
-                    job.problem, limits, entropy, start=job.start, previous=earlier.calls
-                )
-                notes, given = replace(job.notes, earlier=earlier.columns), mark(earlier.calls)
+                run, notes, given = begun(job, limits, entropy, previous, book, name)
                 # A path that cannot be written must fail before any call is spent.
                 _save(run, notes, path)
             function.outputs = job.problem.expected_outputs(run.tally.width, run.tally.names)
             ledger = None
             if book is not None:
-                ledger = Ledger(
-                    book,
-                    identity,
-                    settings,
-                    run.tally.entropy,
-                    function.skips_errors,
-                    previous=None if previous is None else given,
-                )
+                entropy, skips = run.tally.entropy, function.skips_errors
+                ledger = Ledger(book, identity, settings, entropy, skips, previous=given)
+            if self.asynchronous or self.pace or (ledger and ledger.is_dispatched):
+                assert isinstance(job.reader, Space)
+                logbook = Logbook(Dispatch(run, notes), job.reader, function.outputs, ledger)
+                return self._stream(logbook, ledger, is_shown, path)
             bar = Progress(is_shown, limits.maxfev, self.label, run.tally.nfev)
             evaluate = Evaluator(
                 function,
@@ -101,7 +101,7 @@ class Driver:
                 timed=notes.trials is not None,
             )
             with bar, evaluate:
-                return self._drive(run, notes, evaluate, bar, path)
+                return self._drive(run, notes, Watch(self, evaluate, bar, path, run))
 
     def has_begun(self, job: Job, limits: Limits, previous: Any) -> bool:
         """Return whether the checkpoint, or without one the journal, holds calls of this `job`."""
@@ -128,42 +128,88 @@ class Driver:
             return (meaning,) if meaning else ()
         return meaning, job.problem.x0, job.problem.box, limits.maxfev
 
-    def _drive(
-        self, run: Run, notes: Notes, evaluate: Evaluator, bar: Progress, path: Path | None
-    ) -> OptimizeResult:
-        """Run to the end. Whatever is raised on the way carries the result so far."""
+    def _drive(self, run: Run, notes: Notes, watch: Watch) -> OptimizeResult:
+        """Run to the end in whole batches."""
+        evaluate = watch.evaluate
         try:
             while not run.done:
-                iterations = len(run.tally.history)
                 batch, retry = _evaluate(run, evaluate)
                 names, beside = self.function.outputs.names, _as_trials(retry) if retry else None
-                run, notes = told(
-                    run,
-                    notes,
-                    _as_trials(batch),
-                    names,
-                    beside,
-                    cause=evaluate.cause,
-                    drew=batch.drew,
-                )
-                if run.tally.ending == Ending.FAILING:
-                    # Not saved, so that the run can go on once func is mended.
-                    message = self.present(run, notes, None).message
-                    raise RuntimeError(message) from evaluate.last_error
-                _save(run, notes, path)
-                if best := run.tally.best:
-                    bar.show(f"fun={best.fun * notes.sign:.6g} ± {best.fun_stderr:.2g}")
-                if (
-                    self.callback
-                    and len(run.tally.history) > iterations
-                    and _stops(self.callback, self.present(run, notes, None))
-                ):
+                facts = {"cause": evaluate.cause, "drew": batch.drew}
+                run, notes = told(run, notes, _as_trials(batch), names, beside, **facts)
+                if watch.heard(run, notes):
                     return self.present(run, notes, STOPPED)
             return self.present(run, notes, None)
         except BaseException as raised:
-            resume = "" if path is None else f" The same call resumes from {str(path)!r}."
-            attach_partial_result(raised, self.present(run, notes, None), resume)
+            watch.attach(raised, run, notes)
             raise
+
+    def _stream(
+        self, book: Logbook, ledger: Ledger | None, is_shown: bool, path: Path | None
+    ) -> OptimizeResult:
+        """Run to the end call by call."""
+        if ledger is not None and (lines := [*ledger.usable()]):
+            ledger.warn_of_reuse()
+            book.resume(lines)
+        run = book.dispatch.run
+        bar = Progress(is_shown, run.limits.maxfev, self.label, book.dispatch.spent)
+        feeder = Feeder(self.function, self.n_jobs, bar, timed=True)
+        with bar, feeder:
+            watch = Watch(self, feeder, bar, path, run)
+            try:
+                status = Stream(book, feeder, self.asynchronous, self.pace, watch.heard).run()
+            except BaseException as raised:
+                own = book.dispatch.withdrawn(book.dispatch.out)
+                watch.attach(raised, own.settled, own.notes)
+                raise
+            finally:
+                own = book.dispatch.withdrawn(book.dispatch.out)
+                if own.settled.tally.ending != Ending.FAILING:
+                    _save(own.settled, own.notes, path)
+        return self.present(own.settled, own.notes, status)
+
+
+class Watch:
+    """What the user sees of a run that goes on from `run`: its checkpoint, bar and callback."""
+
+    def __init__(
+        self, driver: Driver, evaluate: Evaluator, bar: Progress, path: Path | None, run: Run
+    ) -> None:
+        self.evaluate, self._driver, self._bar, self._path = evaluate, driver, bar, path
+        self._iterations = len(run.tally.history)
+
+    def heard(self, run: Run, notes: Notes) -> bool:
+        """Take a new state of the run, and return whether the callback stops it there."""
+        present, callback = self._driver.present, self._driver.callback
+        if run.tally.ending == Ending.FAILING:
+            # Not saved, so that the run can go on once func is mended.
+            raise RuntimeError(present(run, notes, None).message) from self.evaluate.last_error
+        _save(run, notes, self._path)
+        if best := run.tally.best:
+            self._bar.show(f"fun={best.fun * notes.sign:.6g} ± {best.fun_stderr:.2g}")
+        before, self._iterations = self._iterations, len(run.tally.history)
+        if callback is None or self._iterations == before:
+            return False
+        return _stops(callback, present(run, notes, None))
+
+    def attach(self, raised: BaseException, run: Run, notes: Notes) -> None:
+        """Give whatever ends the run the result so far."""
+        path = self._path
+        resume = "" if path is None else f" The same call resumes from {str(path)!r}."
+        attach_partial_result(raised, self._driver.present(run, notes, None), resume)
+
+
+def begun(
+    job: Job, limits: Limits, entropy: int, previous: Any, book: Journal | None, name: str
+) -> tuple[Run, Notes, str | None]:
+    """Begin the run of that `name` in its journal. Return the mark of any `previous` calls too."""
+    own = None if book is None else (book.path, name)
+    earlier = read_previous(job.problem, job.notes, previous, job.reader, own)
+    if book is not None and previous is not None:
+        earlier = as_first_read(earlier, book, name, entropy)
+    run = Run.begin(job.problem, limits, entropy, start=job.start, previous=earlier.calls)
+    given = None if previous is None else mark(earlier.calls)
+    return run, replace(job.notes, earlier=earlier.columns), given
 
 
 def _differences(run: Run, notes: Notes, job: Job) -> list[str]:

@@ -207,18 +207,22 @@ class Run:
             return replace(run, failures=run.failures.announced(cause, run.tally))
         return run
 
+    @property
+    def verdict(self) -> Status:
+        """How the run has ended, or that it has not."""
+        if not self.done:
+            return RUNNING
+        return verdict(
+            self.coordinates, self.context, self.tally.answered(self.problem), self.phase
+        )
+
     def result(self, status: Status | None = None) -> OptimizeResult:
         """Return the result so far, with the verdict unless the caller has a `status`."""
-        is_measuring = self.tally.ending is not None and self.calls.having(Role.MEASURE)
-        run = (
-            self._with_tally(self._measurement.concluded())
-            if is_measuring and self.pending
-            else self
-        )
-        tally = run.tally.answered(self.problem)
-        if status is None and self.done:
-            status = verdict(self.coordinates, self.context, tally, self.phase)
-        return describe(self.coordinates, tally, status or RUNNING)
+        run = self
+        if self.pending and self.tally.ending is not None and self.calls.having(Role.MEASURE):
+            # The calls that are still out may never be told.
+            run = self._with_tally(self._measurement.concluded())
+        return describe(self.coordinates, run.tally.answered(self.problem), status or self.verdict)
 
     def resumed(self) -> Run:
         """Return a run from a checkpoint, ready to go on. That needs its constraints' functions."""
@@ -340,7 +344,7 @@ class Run:
             calls=self.calls.joined(calls.thinned()).thinned(),
             repeats=self.repeats.updated(self.problem, self.calls, calls, self.drew),
             unit=self.unit or power_of_two(costs),
-            failures=failures.counted(calls.roles, missing.all(axis=1), extra_calls),
+            failures=failures.counted(calls.roles, np.asarray(missing.all(axis=1)), extra_calls),
         )
         return run.charged(len(calls) + extra_calls, batches=1), calls
 

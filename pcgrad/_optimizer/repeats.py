@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcgrad._calibration.running_noise import are_equal
-from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.calls import Calls, Role, first_alike
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 
@@ -43,16 +43,15 @@ class Repeats:
             return self
         known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.costs))
         known = known.joined(new := new.select(~np.isnan(new.costs)))
-        firsts: dict[bytes, int] = {}
-        agreeing = self.agreeing
-        for row, point in enumerate(problem.as_called(known.points)):
-            first = firsts.setdefault(point.tobytes(), row)
-            if row < len(known) - len(new) or known.streams[first] == known.streams[row]:
-                continue
-            if not _agree(known, first, row):
-                return Repeats(noisy=True)
-            agreeing += 1
-        ties = _chance_of_tie(known.costs[[*firsts.values()]])
+        firsts, is_new = (
+            first_alike(problem.as_called(known.points)),
+            np.isin(known.numbers, new.numbers),
+        )
+        # A new call may have been asked for before the others at its point.
+        rows = np.flatnonzero((is_new | is_new[firsts]) & (known.streams != known.streams[firsts]))
+        if not all(_agree(known, firsts[row], row) for row in rows):
+            return Repeats(noisy=True)
+        agreeing, ties = self.agreeing + len(rows), _chance_of_tie(known.costs[np.unique(firsts)])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
         lowest = self._lowest(problem, known, new)
         return replace(self, agreeing=agreeing, exact=exact and not drew, lowest=lowest)
@@ -64,7 +63,9 @@ class Repeats:
             lower &= ~np.any(np.isnan(new.values) & ~np.isnan(known.values).all(axis=0), axis=1)
         if problem.outputs > 1:
             lower &= np.all(problem.output_limits.excess(new.values[:, 1:]) == 0, axis=1)
-        # Every call meets the bounds, the linear constraints and the whole numbers.
+        # Every call meets the linear constraints and the whole numbers. One that was told unasked
+        # may be beyond the bounds.
+        lower &= ~problem.box.excess(new.points).any(axis=1)
         curves = problem.constraints.nonlinear if problem.constraints else []
         for row in np.flatnonzero(lower)[np.argsort(new.costs[lower])]:
             if not curves or np.all(problem.feasible.slacks(new.points[row], curves)[0] >= 0):

@@ -68,7 +68,7 @@ _FITTED = {
     ),
     "plateau": " The data leave some parameters open.",
 }
-_INFEASIBLE = 5
+_INFEASIBLE, _TIMED_OUT = 5, 6
 _BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
 # An improvement is shown by this many standard errors.
 _SHOWN = 2.0
@@ -112,6 +112,15 @@ def verdict(
     if (fit := Goodness.of(context.problem, tally)) is not None:
         message += _doubts_of_fit(fit, output_names(problem, tally), is_settled)
     return status, success, message + _UNMEASURED * (not tally.is_measured)
+
+
+def timed_out(status: Status | None) -> Status:
+    """Return the `status` of a run whose budget was cut to fit its time. None means no call."""
+    if status is None:
+        return _TIMED_OUT, False, "The time was over before the first call. Raise timeout."
+    number, success, message = status
+    message = message.replace(_ENDINGS[Ending.BUDGET][2], "The time allowed by timeout is spent.")
+    return _TIMED_OUT if success else number, success, message.replace("maxfev", "timeout")
 
 
 def refutes_convergence(context: Context, tally: Tally) -> bool:

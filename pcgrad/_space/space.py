@@ -11,6 +11,7 @@ import numpy as np
 from pcgrad._box import Box
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._space.entries import FORMS, read_entry
+from pcgrad._space.labels import untyped
 from pcgrad._space.names import require_keyword
 from pcgrad._space.parameters import Category, Parameter, Unreadable
 from pcgrad._space.scales import DEFAULTS, Defaults
@@ -90,6 +91,27 @@ class Space:
         """
         return self._filled(lambda coordinate: self._read(coordinate, row))
 
+    def setting(self, params: Any) -> Array:
+        """Return the coordinates of `params`, which must be just those of a point in the space."""
+        params = params.to_dict() if hasattr(params, "to_frame") else params
+        if not isinstance(params, Mapping):
+            raise TypeError(f"Tell a Trial, or a dict of parameters; got {params!r}.")
+
+        def read(coordinate: int) -> float:
+            if (name := self.names[coordinate]) not in params:
+                raise ValueError(f"The parameters {dict(params)} lack {name!r}. Give its value.")
+            return self._within(coordinate, "params", params[name])[1]
+
+        x = self._filled(read)
+        # A table has None or NaN for a parameter that does not exist.
+        given = (k for k, own in params.items() if k not in self.names or untyped(own) is not None)
+        if others := [name for name in given if name not in self.params(x)]:
+            raise ValueError(
+                f"params has {others[0]!r}, but under its choices the space has only "
+                f"{list(self.params(x))}. Leave it out."
+            )
+        return x
+
     def _filled(self, read: Callable[[int], float]) -> Array:
         """Return a point with what `read` gives for each coordinate that its choices bring."""
         x, unread = np.full(len(self.names), np.nan), range(len(self.names))
@@ -167,16 +189,20 @@ class Space:
         return x0
 
     def _start_of(self, coordinate: int, start: Mapping[str, Any]) -> float:
-        name, own = self.names[coordinate], self.parameters[coordinate]
-        if name not in start:
-            return own.middle
+        if (name := self.names[coordinate]) not in start:
+            return self.parameters[coordinate].middle
+        self.parameters[coordinate], x = self._within(coordinate, "start", start[name])
+        return x
+
+    def _within(self, coordinate: int, where: str, value: Any) -> tuple[Parameter, float]:
+        """Return what `Parameter.started` does, or raise for a `value` that is not in the space."""
         try:
-            self.parameters[coordinate], x = own.started(start[name])
+            return self.parameters[coordinate].started(value)
         except Unreadable as cause:
             raise ValueError(
-                f"start[{name!r}] is {start[name]!r}, which {cause}. Give a value from the space."
+                f"{where}[{self.names[coordinate]!r}] is {value!r}, which {cause}. Give a value "
+                "from the space."
             ) from None
-        return x
 
     def _mark(self) -> str:
         parts = []

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import os
+import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -17,6 +20,7 @@ from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.door import Job
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.notes import Notes, Trials
+from pcgrad._optimizer.pace import Pace
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.names import require_signature
@@ -24,7 +28,7 @@ from pcgrad._space.scales import EARLIER_DEFAULTS
 from pcgrad._space.space import Space
 from pcgrad._tuning.result import by_name
 from pcgrad._typing import RandomStateLike
-from pcgrad._validation import check_flag
+from pcgrad._validation import check_between, check_flag
 
 
 def tune(
@@ -44,6 +48,9 @@ def tune(
     checkpoint: str | os.PathLike[str] | None = None,
     journal: str | os.PathLike[str] | None = None,
     disp: bool = False,
+    callback: Callable[[OptimizeResult], Any] | None = None,
+    timeout: float | None = None,
+    asynchronous: bool = False,
 ) -> OptimizeResult:
     """Find the named parameters at which a noisy function has its best mean.
 
@@ -79,6 +86,14 @@ def tune(
         ranges and choices may have been others. One warning counts the rows that cannot be used.
     output_bounds, crn, n_jobs, batch_size, on_error, random_state, checkpoint, journal, disp
         As for `PCSPSA`.
+    callback : callable, optional
+        Gets the result so far after each iteration. If it raises StopIteration, no further call
+        starts, and the run returns with status 99.
+    timeout : float, optional
+        Seconds, after which no call starts. The run plans for the calls that fit, measures its
+        answer in good time, and returns with status 6 if those were fewer than `maxfev`.
+    asynchronous : bool, default=False
+        Give a worker its next call as soon as it is free. The path then depends on the timing.
 
     Returns
     -------
@@ -103,6 +118,9 @@ def tune(
     >>> result.params["depth"], result.params["loss"], round(result.fun, 1)
     (3, 'log', 0.9)
     """
+    pace = None if timeout is None else Pace(time.time(), _seconds(timeout))
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far; got {callback!r}.")
     named = Space(space, start)
     function = UserFunction(func, crn=crn, on_error=on_error, by_name=named)
     require_signature(func, "space", named.names, named.always, function.takes_rng)
@@ -111,6 +129,9 @@ def tune(
         maxfev=maxfev, maxiter=None, tol=None, batch_size=batch_size, dim=len(named.x0)
     )
     driver = Driver(function, random_state, n_jobs, checkpoint, journal, disp, label="tune")
+    driver = replace(driver, asynchronous=check_flag("asynchronous", asynchronous), pace=pace)
+    if callback is not None:
+        driver = replace(driver, callback=lambda intermediate_result: callback(intermediate_result))
     if checkpoint is not None or journal is not None:
         # A run goes on with the start, the scales and the ends that it began with.
         readings = chain([named], _earlier_readings(space, start))
@@ -138,6 +159,11 @@ def tuning_job(space: Space, *, maximize: bool, output_bounds: Any, crn: bool) -
     trials = Trials.untimed(np.empty((0, problem.dim)), np.empty((0, problem.outputs)))
     sign = -1.0 if check_flag("maximize", maximize) else 1.0
     return Job(problem, Notes(sign, space.mark, trials=trials), space)
+
+
+def _seconds(timeout: Any) -> float:
+    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    return math.inf if seconds == math.inf else check_between("timeout", seconds, 0, math.inf)
 
 
 def _earlier_readings(space: Any, start: Any) -> Iterator[Space]:
