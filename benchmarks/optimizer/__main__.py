@@ -18,6 +18,7 @@ from benchmarks.optimizer import (
     simopt_suite,
     speed,
     tuning,
+    workers,
 )
 from benchmarks.optimizer.peers import SOLVERS
 from benchmarks.optimizer.problems import PROBLEMS
@@ -115,6 +116,7 @@ PARTS = {
     "tuning": lambda options, cache: print(tuning.gaps(options.quick)),
     "certified": lambda options, cache: print(certified.shares(options.quick, options.nist)),
     "real-tuning": real_jobs,
+    "workers": lambda options, cache: print(workers.report(options.quick)),
     "fitting": lambda options, cache: print(fitting.gaps(options.quick)),
     "simopt": simulations,
     "restricted": restricted,

@@ -30,6 +30,8 @@ class Role(IntEnum):
     LOCAL = 3
     # It measures the answer or x0, and must have no part in choosing the answer.
     MEASURE = 4
+    # It stands in a batch for a call that has not been told. No table keeps it.
+    LATE = 5
 
 
 @dataclass(frozen=True)
@@ -111,10 +113,11 @@ class Calls:
         return self.select(~np.isin(self.numbers, other.numbers))
 
     def filled(self, told: Calls) -> Calls:
-        """Return these calls, with the values of those that are among the `told` ones."""
+        """Return these calls, with the values of those among the `told` ones. The rest are late."""
         if np.array_equal(self.numbers, told.numbers):
             return told
-        return self.without(told).joined(told.select(np.isin(told.numbers, self.numbers)))
+        late = replace(self, roles=np.full(len(self), Role.LATE)).without(told)
+        return late.joined(told.select(np.isin(told.numbers, self.numbers)))
 
     def joined(self, other: Calls) -> Calls:
         """Return the calls of both tables."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from pcgrad._evaluation.outputs import NO_VALUE
 from pcgrad._evaluation.streams import Seeds, draw_seeds
-from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.calls import Calls, Role, first_alike
 from pcgrad._optimizer.door import noted
 from pcgrad._optimizer.loop import Request, Run
 from pcgrad._optimizer.notes import Notes, Trials
@@ -156,11 +156,11 @@ class Dispatch:
         if self.is_outdated and not self.run.tally.history and not self.run.least_told:
             return self._designed_anew()._opened()
         fullest, share = self._fullest
-        if share == 1:
+        if share == 1 or (len(self.requests) > 1 and share >= self.run.least_told):
             return self._heard(fullest)._opened()
         if self.queue and (self.run.tally.ending or self._ahead.context.pairs_left > 0):
             return self
-        if fullest and self.run.least_told and self._ahead.has_room and not self._is_overdue:
+        if fullest and share < self.run.least_told and self._ahead.has_room:
             return self._with_request(self._ahead.charged(0, batches=len(self.requests)))
         is_behind = self.told or self.out or self.requests or self.is_outdated or self.run.pending
         return (self._closed() if is_behind else self)._opened()
@@ -180,17 +180,6 @@ class Dispatch:
         numbers = [own.numbers[0] for own in self.told]
         shares = [float(np.isin(own.calls.numbers, numbers).mean()) for own in self.requests]
         return (self.requests[np.argmax(shares)], max(shares)) if shares else (None, 0.0)
-
-    @property
-    def _is_overdue(self) -> bool:
-        """Whether the fullest batch could do without its last calls, and has waited long for them.
-
-        That is once later calls could have filled it, and each call that is out has been overtaken.
-        """
-        request, share = self._fullest
-        assert request is not None
-        later = len(self.told) - share * len(request.calls)
-        return share >= self.run.least_told and later >= len(request.calls) + len(self.out)
 
     def _noted(self, trials: Trials, names: tuple[str, ...] | None) -> Dispatch:
         run, notes = noted(self.run, self.notes, trials, names)
@@ -234,9 +223,14 @@ class Dispatch:
         seeds = draw_seeds(source, int(streams.max()) + 1)[streams]
         seeds = seeds & _SHORT_SEED if self.has_short_seeds else seeds
         points, centre = map(run.coordinates.points, (entries.points, request.batch.centre))
+        rows = np.arange(len(entries)).reshape(-1, 2)
+        if self.out:
+            # A round cannot be judged without the calls that repeat a point, so they go first.
+            repeats = np.bincount(firsts := first_alike(np.vstack([centre, points])))[firsts[1:]] > 1
+            rows = rows[np.argsort(~repeats[rows].any(axis=1), kind="stable")]
         queue = tuple(
             Call(points[row], seeds[row], row, entries.select(slice(row, row + 1)), centre)
-            for row in range(len(entries))
+            for row in rows.ravel().tolist()
         )
         requests = (*self.requests, request)
         return replace(self, requests=requests, queue=queue, numbered=entries.next_number)

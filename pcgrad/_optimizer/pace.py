@@ -17,14 +17,16 @@ _LATEST = 0.2
 _WAVES = 4
 # The budget follows the rate once that is off by this share of the calls that are left.
 _SLACK = 0.1
+# A coarse clock may show no time at all, but no call is handed out in fewer seconds than this.
+_LEAST_INTERVAL = 1e-5
 
 
 @dataclass
 class Pace:
-    """The clock of a run that began at the `time.time` of `began`, and has so many `seconds`."""
+    """The clock of a run that has so many `seconds` from now on."""
 
-    began: float
     seconds: float
+    began: float = field(default_factory=lambda: time.time())
     # When each call ended, and how long it took.
     _ends: list[float] = field(default_factory=list)
     _longest: float = 0.0
@@ -56,7 +58,7 @@ class Pace:
     def _interval(self, workers: int) -> float:
         """Return the seconds from one call's end to the next one's, with pcgrad's own work."""
         ends, least = self._ends, _WAVES * workers
-        intervals = [time.get_clock_info("time").resolution, self._total / len(ends) / workers]
+        intervals = [_LEAST_INTERVAL, self._total / len(ends) / workers]
         if len(ends) > least:
             counts = len(ends) - 1, max(int(_LATEST * len(ends)), least)
             intervals += [(ends[-1] - ends[-1 - count]) / count for count in counts]

@@ -115,7 +115,7 @@ class OptimizerPhase(ABC):
 
     # It can be told a batch once this share has values. A descent takes the rest as failures, and
     # copes with a quarter of those.
-    least_told: ClassVar[float] = 0.75
+    least_told: ClassVar[float] = 0.5
 
     @abstractmethod
     def least_pairs(self, context: Context) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import timedelta
@@ -118,7 +117,7 @@ def tune(
     >>> result.params["depth"], result.params["loss"], round(result.fun, 1)
     (3, 'log', 0.9)
     """
-    pace = None if timeout is None else Pace(time.time(), _seconds(timeout))
+    pace = None if timeout is None else Pace(_seconds(timeout))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far; got {callback!r}.")
     named = Space(space, start)

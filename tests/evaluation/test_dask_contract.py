@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from pcgrad import PCSPSA
+from pcgrad import PCSPSA, tune
 from tests.support import Recorder, estimate, q
 
 RUNNERS = {
@@ -45,6 +45,18 @@ def test_a_worker_lost_in_mid_run_changes_nothing(client, runner, tmp_path):
         found = RUNNERS[runner](mortal)
     assert obituary.exists()
     np.testing.assert_array_equal(found, RUNNERS[runner](q))
+
+
+def test_a_cluster_tunes_asynchronously(client):
+    def away(x, rng):
+        return (x - 0.3) ** 2 + 0.001 * rng.normal() + (os.getpid() == home)
+
+    home = os.getpid()
+    with joblib.parallel_config(backend="dask"):
+        result = tune(away, {"x": (0.0, 1.0)}, maxfev=40, asynchronous=True, random_state=0)
+    assert result.nfev == 40
+    assert max(result.trials["value"]) < 1
+    assert result.params["x"] == pytest.approx(0.3, abs=0.1)
 
 
 def test_replayed_noise_is_caught_on_a_cluster(client):

@@ -12,8 +12,9 @@ from scipy import stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.special import huber, kl_div
 
-from pcgrad import PCSPSA, PCGradientEstimator, tune
+from pcgrad import PCSPSA, PCGradientEstimator, Tuner, tune
 from tests.support import Z
+from tests.tuning.jobs import work
 
 SEEDS = range(120)
 # The limit on the second output, which is the first coordinate.
@@ -22,6 +23,7 @@ LIMIT = 0.5
 BALL = 9.0
 # The data of a fit to counts, whose deviance is then nearly the bowl.
 COUNT = 1e4
+NOT_TUNERS = ("batch_size", "checkpoint")
 
 
 @dataclass
@@ -37,6 +39,8 @@ class Job:
     # Whether x0 is a dict, or the space has a distribution and a nested choice.
     is_elaborate: bool = False
     sign: float = 1.0
+    # The workers of a `Tuner`, or 0 for `tune`.
+    workers: int = 0
     points: list = field(default_factory=list)
     values: list = field(default_factory=list)
 
@@ -95,13 +99,17 @@ class Job:
             points, values = options["previous"]
             rows = [dict(zip(names, x, strict=True), kind="a") for x in points]
             options["previous"] = rows, values
-        result = tune(
-            lambda rng, kind, idle=0, **params: self(np.array([*params.values()], float), rng),
-            space,
-            start=dict(zip(names, self.x0, strict=True)),
-            maximize=self.sign < 0,
-            **options,
-        )
+        options |= {"start": dict(zip(names, self.x0, strict=True)), "maximize": self.sign < 0}
+
+        def func(rng, kind, idle=0, **params):
+            return self(np.array([*params.values()], float), rng)
+
+        if self.workers:
+            tuner = Tuner(space, **{k: v for k, v in options.items() if k not in NOT_TUNERS})
+            work(
+                tuner, self.workers, func=lambda t: func(np.random.default_rng(t.seed), **t.params)
+            )
+        result = tuner.result() if self.workers else tune(func, space, **options)
         result.x = np.array([result.params[name] for name in names], float)
         return result
 
@@ -144,6 +152,11 @@ def draw(seed):
     if not options.get("vectorized") and chance(0.3):
         options["on_error"] = "skip"
     job.is_elaborate = chance(0.4)
+    if kind == "tune" and "on_error" not in options and chance(0.4):
+        job.workers = pick(1, 2, 3, 8)
+    elif kind == "tune":
+        options |= {"asynchronous": chance(0.4), "timeout": pick(None, None, 1e6)}
+        options["callback"] = pick(None, repr)
     return job
 
 
@@ -217,7 +230,8 @@ def _check_noisy(job, result, points, values):
         fresh = values[repeated, 0][::-1]
         means = [own[~np.isnan(own)] for own in (fresh, fresh[::2])]
         means = np.concatenate([np.cumsum(own) / np.arange(1, len(own) + 1) for own in means])
-        assert np.isclose(means, result.fun, rtol=1e-9).any()
+        # With several workers, earlier calls there may have been told later.
+        assert job.workers > 1 or np.isclose(means, result.fun, rtol=1e-9).any()
     # One call has at least the noise of the objective, however small its own estimate of that is.
     error = max(result.fun_stderr, job.sd * spread)
     assert abs(job.sign * result.fun - job.mean(result.x)) <= Z * error

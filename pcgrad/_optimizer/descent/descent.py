@@ -35,7 +35,7 @@ from pcgrad._optimizer.models.polynomial import PolynomialModel
 from pcgrad._optimizer.models.regression import MOST_DIMENSIONS
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.report import POLISH, Hindrance
-from pcgrad._typing import Array
+from pcgrad._typing import Array, Mask
 
 # Rounds in a row that must agree before the run ends as converged.
 PATIENCE = 3
@@ -137,12 +137,13 @@ class Descent:
         problem: Problem,
         layout: Layout,
         told: Array,
+        is_late: Mask,
         noise: RunningNoise,
         total: int,
         left: int,
         has_rare_losses: bool,
     ) -> tuple[RunningNoise, Array]:
-        """Take a round's values, of shape (pairs, 2, outputs).
+        """Take a round's values, of shape (pairs, 2, outputs), with NaN for a call that `is_late`.
 
         Returns the noise as now known, and the new observations at x if it has moved.
         """
@@ -151,8 +152,9 @@ class Descent:
         values, at_reference = table[..., 0], beside[..., 0]
         at_centre, probes = values[:, : plan.centres], values[:, plan.centres :]
         observations = independent(at_centre, problem.crn)
-        worked = self._share_worked(table[:, : plan.centres], table[:, plan.centres :])
-        if worked == 0:
+        unfailed = layout.read(np.where(is_late[..., None], 0.0, told))[0]
+        worked = self._share_worked(*np.split(unfailed, [plan.centres], axis=1))
+        if worked == 0 or np.isnan(probes).all() or np.isnan(table).all(axis=(0, 1, 2)).any():
             self._retreat(problem, centre_worked=len(observations) > 0)
             return noise, np.empty(0)
         finite, floor = values[np.isfinite(values)], round_off_variance(values)

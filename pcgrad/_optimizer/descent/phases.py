@@ -243,6 +243,7 @@ class Descending(OptimizerPhase):
             self.warp.apply(problem),
             batch.notes,
             values[calls.pairs()],
+            (calls.roles == Role.LATE)[calls.pairs()],
             self.noise,
             total,
             context.pairs_left,
