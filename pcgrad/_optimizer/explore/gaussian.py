@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,10 +91,10 @@ class Process:
     Such a function is a few cosines, whose size falls with the input's length.
 
     Its values are in units of `spread`, from `level`. `theta` has the parameters of the last fit,
-    if there was one, in standard deviations of their priors.
+    if there was one, in standard deviations of their priors. They are kept unless it is to `fit`.
     """
 
-    def __init__(self, data: Means, theta: Array | None = None) -> None:
+    def __init__(self, data: Means, theta: Array | None = None, *, fit: bool = True) -> None:
         self._data, self._repeats = data, float(np.sum(data.counts - 1))
         self.level = float(np.quantile(data.values, _FAR_QUANTILE))
         within = data.squares.sum() / data.counts.sum()
@@ -103,15 +104,25 @@ class Process:
         # What turns a point's sum of squares, with the pooled one, into its mean's variance.
         self._shares = 1 / ((_POOLED_REPEATS + data.counts - 1) * data.counts)
         size = _SCALARS + data.features.shape[1] + data.ordered
-        self.theta: Array = minimize(
-            self._cost,
-            np.zeros(size) if theta is None else theta,
-            jac=True,
-            bounds=[(-_SEARCHED, _SEARCHED)] * size,
-            options={"maxfun": _FIRST_TRIALS if theta is None else _TRIALS},
-        ).x
+        self.theta: Array = np.zeros(size) if theta is None else theta
+        if fit:
+            self.theta = minimize(
+                self._cost,
+                self.theta,
+                jac=True,
+                bounds=[(-_SEARCHED, _SEARCHED)] * size,
+                options={"maxfun": _FIRST_TRIALS if theta is None else _TRIALS},
+            ).x
         self._factorise(self.theta)
-        self._inverse_root = lapack.dtrtri(self._root, lower=True)[0]
+
+    def deviances(self, values: Array) -> Array:
+        """Return how badly it explains each row of `values` at its features, in any unit.
+
+        That is -2 times the logarithm of their density, but for a constant.
+        """
+        offsets = values.T - np.quantile(values, _FAR_QUANTILE, axis=1)
+        squares = np.sum(offsets * lapack.dpotrs(self._root, offsets, lower=True)[0], axis=0)
+        return np.asarray(len(offsets) * np.log(np.maximum(squares, np.finfo(float).tiny)))
 
     def predict(self, features: Array) -> Forecast:
         """Return what the calls say of the mean at each row."""
@@ -136,6 +147,10 @@ class Process:
         return np.asarray(
             self.level + self.spread * (mean + rng.standard_normal((count, len(mean))) @ root)
         )
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        return np.asarray(lapack.dtrtri(self._root, lower=True)[0])
 
     def _seen(self, features: Array) -> _Inputs:
         ordered, places = self._data.ordered, features.copy()

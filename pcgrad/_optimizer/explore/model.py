@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import log_ndtr, ndtr
 from pcgrad._box import Box
 from pcgrad._optimizer.calls import first_alike
 from pcgrad._optimizer.explore.cube import DRAW, LEADERS, Cube
+from pcgrad._optimizer.explore.damping import Damping
 from pcgrad._optimizer.explore.gaussian import TINY, Means, Process
 from pcgrad._optimizer.explore.sites import Sites
 from pcgrad._optimizer.report import Record, Surroundings
@@ -19,10 +19,6 @@ from pcgrad._typing import Array, Mask
 
 # A point counts as within the limits from this chance on.
 _LIKELY = 0.9
-# Values above this quantile are damped.
-_TAMED_QUANTILE = 0.6
-# The second logarithm sets in once the first exceeds this, at twenty times the low values' range.
-_STEEP = 3.0
 # The descent's first probes go this share of the lengths.
 _PROBE_SHARE = 0.5
 # On random bowls and ridges the model's errors of the minimum's place are so many times too small.
@@ -54,7 +50,8 @@ class GlobalModel:
             self._limits = self._limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
         else:
             data.pop()
-        data[0] = _tamed(data[0])
+        self.damping = Damping.likeliest(data[0], thetas[0] if thetas else None)
+        data[0] = self.damping.applied(data[0])
         self.objective, *self._others = (
             Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
         )
@@ -192,22 +189,6 @@ class GlobalModel:
             mean, sd = process.level + process.spread * mean, process.spread * np.sqrt(variance)
             total += log_ndtr((high - mean) / sd) + log_ndtr((mean - low) / sd)
         return total
-
-
-def _tamed(data: Means) -> Means:
-    """Return means whose excess over the lower ones is damped.
-
-    Only the low ones matter. An excess within the noise of a call stays nearly as it is. The
-    logarithm is taken twice, since a cost that explodes would dwarf the low ones even after one.
-    """
-    middle = np.quantile(data.values, _TAMED_QUANTILE)
-    low = data.values <= middle
-    noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
-    span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
-    excess = np.maximum(data.values - middle, 0) / span
-    values = np.minimum(data.values, middle) + span * _STEEP * np.log1p(np.log1p(excess) / _STEEP)
-    squares = data.squares / ((1 + excess) * (1 + np.log1p(excess) / _STEEP)) ** 2
-    return replace(data, values=values, squares=squares)
 
 
 def _log_gain(gain: Array, variance: Array) -> Array:
