@@ -26,6 +26,8 @@ _LENGTH, _LENGTH_POWER = 0.18, 0.8
 _SIGNAL, _ADDITIVE, _NOISE = 0.7, 0.7, 0.05
 # The standard deviations of the logarithms of the first two, and of the last.
 _SIGNAL_SD, _NOISE_SD = 1.5, 2.5
+# The variance that the bowl's slopes add, and its curvature too: together, half of the values'.
+_BOWL = 0.25
 # Those of the logarithm of a length: the part that all share, and its own.
 _SHARED_SD, _LENGTH_SD = 0.3, 1.0
 # That of a warp, which is the logarithm of the ratio of its slopes at the two ends.
@@ -77,7 +79,7 @@ class Forecast(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """Warped features in units of their lengths, and the terms of the additive part there."""
+    """Warped features in units of their lengths, and the terms of the other two parts there."""
 
     scaled: Array
     terms: Array
@@ -86,9 +88,10 @@ class _Inputs(NamedTuple):
 class Process:
     """A Gaussian process that is fitted to `data`.
 
-    It is the sum of a part with a Matern kernel of smoothness 5/2, and of a function of each input
-    alone. That learns an input's effect from all calls, however far apart they are in the others.
-    Such a function is a few cosines, whose size falls with the input's length.
+    It is the sum of three parts. One has a Matern kernel of smoothness 5/2. One is a function of
+    each input alone, which learns its effect from all calls, however far apart they are in the
+    others. Such a function is a few cosines, whose size falls with the input's length. The last is
+    a round bowl or dome with any centre, which finds a funnel in about a call for each input.
 
     Its values are in units of `spread`, from `level`. `theta` has the parameters of the last fit,
     if there was one, in standard deviations of their priors. They are kept unless it is to `fit`.
@@ -99,6 +102,7 @@ class Process:
         self.level = float(np.quantile(data.values, _FAR_QUANTILE))
         within = data.squares.sum() / data.counts.sum()
         self.spread = math.sqrt(data.values.var() + within) or 1.0
+        self._usual_square = np.sum(_offsets(data.features, data.ordered) ** 2, axis=1).mean()
         self._values = (data.values - self.level) / self.spread
         self._squares = data.squares / self.spread**2
         # What turns a point's sum of squares, with the pooled one, into its mean's variance.
@@ -157,7 +161,16 @@ class Process:
         places[:, :ordered] = warped(features[:, :ordered], self.warps)
         waves = np.cos(_angles(places[:, :ordered])) * _WAVE_SIZES * self._sizes[:ordered, None]
         choices = 2 * places[:, ordered:] * self._sizes[ordered:]
-        return _Inputs(places / self.lengths, np.hstack([waves.reshape(len(places), -1), choices]))
+        terms = np.hstack([waves.reshape(len(places), -1), choices, self._bowl(features)])
+        return _Inputs(places / self.lengths, terms)
+
+    def _bowl(self, features: Array) -> Array:
+        """Return the terms of the bowl: a slope for each ordered input, and one curvature."""
+        offsets = _offsets(features, self._data.ordered)
+        squares = np.sum(offsets**2, axis=1, keepdims=True) - self._usual_square
+        # Over the cube, an offset has a variance of 1/12 and its square one of 1/180.
+        terms = np.hstack([math.sqrt(12) * offsets, math.sqrt(180) * squares])
+        return np.asarray(math.sqrt(_BOWL / self._data.dim) * terms)
 
     def _kernel(self, first: _Inputs, second: _Inputs) -> Array:
         matern = _matern(first.scaled, second.scaled, self._signal)[0]
@@ -194,7 +207,7 @@ class Process:
         slopes *= pulls
         by_scaled = 5 / 3 * (slopes @ scaled - slopes.sum(axis=1)[:, None] * scaled)
         by_term, waves = pulls @ terms, ordered * len(_WAVES)
-        by_size = np.sum(by_term * terms, axis=0)
+        by_size = np.sum(by_term * terms, axis=0)[: -ordered - 1]
         by_size = np.append(by_size[:waves].reshape(-1, len(_WAVES)).sum(axis=1), by_size[waves:])
         by_length = -np.sum(by_scaled * scaled, axis=0) - by_size
         angles = _angles((scaled * self.lengths)[:, :ordered])
@@ -222,6 +235,10 @@ def _matern(first: Array, second: Array, signal: float) -> tuple[Array, Array]:
     decay = np.exp(math.log(signal) - distances)
     slopes = (1 + distances) * decay
     return slopes + squares / 3 * decay, slopes
+
+
+def _offsets(features: Array, ordered: int) -> Array:
+    return np.asarray(np.clip(features[:, :ordered], 0, 1) - 0.5)
 
 
 def _angles(places: Array) -> Array:
