@@ -25,6 +25,8 @@ class Damping:
 
     knee: float
     span: float
+    # The highest of the values.
+    top: float
 
     @classmethod
     def likeliest(cls, data: Means, theta: Array | None) -> Damping:
@@ -42,7 +44,8 @@ class Damping:
         knee = float(np.quantile(data.values, quantile))
         low = data.values <= knee
         noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
-        return cls(knee, max(knee - data.values.min(), noise) or np.ptp(data.values) or 1.0)
+        span = max(knee - data.values.min(), noise) or np.ptp(data.values) or 1.0
+        return cls(knee, span, data.values.max())
 
     def __call__(self, values: Array) -> Array:
         """Return the damped `values`."""
@@ -55,7 +58,8 @@ class Damping:
         return np.asarray(1 / ((1 + excess) * (1 + np.log1p(excess) / _STEEP)))
 
     def undone(self, damped: Array) -> Array:
-        """Return the values that give the `damped` ones."""
+        """Return the values that give the `damped` ones, up to the highest that was seen."""
+        damped = np.minimum(damped, self(np.array(self.top)))
         excess = np.expm1(_STEEP * np.expm1(self._excess(damped) / _STEEP))
         return np.asarray(np.minimum(damped, self.knee) + self.span * excess)
 

@@ -134,11 +134,13 @@ class Exploring(OptimizerPhase):
         self, context: Context, model: GlobalModel, report: Report, rng: np.random.Generator
     ) -> Step:
         """Hand the best point to the descent, or to the last measurement."""
-        problem, process = context.problem, model.objective
+        problem = context.problem
         if problem.observed is None:
             report = replace(report, surroundings=model.surroundings(self.best, rng))
             if 2 * context.pairs_left < _LEAST_DESCENT or not _can_descend(problem, self.best):
-                variance = process.noise * process.spread**2 * (not context.repeats.exact)
+                # The last measurement may have too few calls to correct a noise that is too low.
+                noise = model.forecast(self.best, 1.0).noise * model.objective.doubt
+                variance = noise**2 * (not context.repeats.exact)
                 return replace(self, variance=variance), replace(report, ending=Ending.BUDGET)
         handover = Handover(self.best, model.widths(self.best), found=report.surroundings)
         return self, replace(report, handover=handover)

@@ -153,6 +153,17 @@ class Process:
         )
 
     @cached_property
+    def doubt(self) -> float:
+        """The factor by which the noise's standard deviation may be larger, at one standard error.
+
+        Among few calls, a process that passes through them all is about as likely as a noisy one.
+        """
+        parts = self._inverse_root * np.sqrt(_POOLED_REPEATS * self.noise * self._shares)
+        # Half the degrees of freedom are Fisher's information on the logarithm of a variance.
+        freedom = np.sum((parts.T @ parts) ** 2) + self._repeats
+        return math.exp(0.5 / math.sqrt(freedom / 2 + _NOISE_SD**-2))
+
+    @cached_property
     def _inverse_root(self) -> Array:
         return np.asarray(lapack.dtrtri(self._root, lower=True)[0])
 

@@ -21,7 +21,8 @@ from pcgrad._typing import Array, Mask
 _LIKELY = 0.9
 # The descent's first probes go this share of the lengths.
 _PROBE_SHARE = 0.5
-# On random bowls and ridges the model's errors of the minimum's place are so many times too small.
+# The model's errors at its best point are so many times too small, in value and in place. It is
+# never quite right, and the best point is where it errs most on the hopeful side.
 _MISFIT = 2.0
 # The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
 _RESAMPLINGS = 5
@@ -141,12 +142,13 @@ class GlobalModel:
         return pool[chosen]
 
     def forecast(self, x: Array, unit: float) -> Record:
-        """Describe x by the model's mean and variance there."""
+        """Describe x by the model's mean there, with an error that allows for its being wrong."""
         process, step = self.objective, np.full(len(x), np.nan)
-        (mean,), (variance,), _ = process.predict(self.cube.features(x[None]))
-        size = process.spread * unit
-        fun = process.level * unit + size * mean
-        return Record(x, fun, size * math.sqrt(variance), step, size * math.sqrt(process.noise))
+        mean, variance, _ = process.predict(self.cube.features(x[None]))
+        fun = self.damping.undone(process.level + process.spread * mean)
+        size = float(unit * process.spread / self.damping.slopes(fun)[0])
+        error = _MISFIT * process.doubt * size * math.sqrt(variance[0])
+        return Record(x, unit * float(fun[0]), error, step, size * math.sqrt(process.noise))
 
     def widths(self, x: Array) -> Array:
         """Return the widths for the descent's first probes around x."""
