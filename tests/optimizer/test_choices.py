@@ -139,6 +139,20 @@ def test_a_cost_that_explodes_nearby_does_not_stall_the_run():
     assert np.median(ends) < 1.02
 
 
+def test_the_low_values_stay_apart_although_most_of_the_box_explodes():
+    def mean(x, y, z):
+        wall = np.expm1(100 * max(abs(x - y) - 0.12, abs(z - 0.6) - 0.2, 0))
+        return 1 + 4 * ((x - 0.7) ** 2 + (y - 0.7) ** 2 + (z - 0.55) ** 2) + wall
+
+    def cost(x, y, z, rng):
+        return mean(x, y, z) * rng.gamma(2500, 1 / 2500)
+
+    space = dict.fromkeys("xyz", (0.0, 1.0))
+    ends = [mean(**tune(cost, space, maxfev=80, random_state=seed).params) for seed in range(5)]
+    # The start is at 1.33, and the noise of a call is 0.02.
+    assert np.median(ends) < 1.02
+
+
 def grid(solver, net, rate):
     levels = {"sgd": (0, -1), "adam": (0.008, -3), "rms": (0.015, -2)}
     miss = np.log10(rate) - levels[solver][1]

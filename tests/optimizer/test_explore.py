@@ -169,6 +169,41 @@ def test_where_many_coordinates_matter_it_leaves_most_calls_to_the_descent():
     assert 30 <= optimizer.result().nfev <= 40
 
 
+def test_it_finds_a_funnel_in_twelve_dimensions_with_fifty_calls():
+    best = 0.5 + 0.25 * np.cos(np.arange(12))
+
+    def bowl(x, rng):
+        return np.sum((x - best) ** 2) + 0.01 * rng.normal()
+
+    options = {"x0": np.full(12, 0.1), "bounds": (0, 1), "maxfev": 50}
+    ends = [run(bowl, random_state=seed, **options).x for seed in range(3)]
+    # The box's median is 1.4. A model without a bowl ends near 0.2.
+    assert np.median(np.sum((ends - best) ** 2, axis=1)) < 0.03
+
+
+def plateau(x):
+    """Most of the box is nearly as good as the best, so that the lowest call is a lucky one."""
+    return np.sum(np.exp(-20 * x))
+
+
+NOISES = {
+    "normal": (lambda rng: 0.1 * rng.normal(), 30, 18),
+    "rare losses": (lambda rng: 0.02 * rng.normal() + 3 * ((rng.random() < 0.15) - 0.15), 80, 14),
+}
+
+
+@pytest.mark.parametrize(("noise", "maxfev", "least"), NOISES.values(), ids=NOISES)
+def test_the_forecast_at_the_best_point_covers_the_truth(noise, maxfev, least):
+    options, covered = {"x0": np.full(5, 0.5), "bounds": (0, 1), "maxfev": maxfev}, 0
+    for seed in range(20):
+        history = run(lambda x, rng: plateau(x) + noise(rng), random_state=seed, **options).history
+        # The last row is measured. The one before is what a run that is stopped answers.
+        x, fun, error = (history[name][-2] for name in ("x", "fun", "fun_stderr"))
+        covered += abs(fun - plateau(x)) < 1.96 * error
+    # The process's own errors cover 14 and 1.
+    assert covered >= least
+
+
 def test_a_slice_of_the_tuning_population():
     # On 120 jobs the gap is 0.04, and its logarithm has a standard deviation of 2.
     gaps = [tuning.run("`explore=True`", 50, seed)[0] for seed in range(24)]

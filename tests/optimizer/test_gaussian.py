@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process.kernels import Matern
 
+from pcgrad._optimizer.explore.damping import Damping
 from pcgrad._optimizer.explore.gaussian import Means, Process, _matern, unwarped, warped
 from tests.support import Z
 
@@ -39,6 +40,36 @@ def test_it_learns_the_noise_and_the_idle_input_and_its_draws_cover_the_truth():
     errors = process.spread * np.sqrt(process.predict(features).variance)
     assert_allclose(draws.std(axis=0), errors, rtol=Z / np.sqrt(2 * 2000))
     assert np.all((np.abs(draws.mean(axis=0) - truth) < Z * errors) & (errors < 0.1))
+
+
+def test_a_value_left_out_is_forecast_from_the_others():
+    process = fitted(np.random.default_rng(2))
+    kernel = process._root @ process._root.T
+    others = np.linalg.solve(kernel[1:, 1:], process._values[1:])
+    expected = process.level + process.spread * kernel[0, 1:] @ others
+    assert process.left_out()[0] == pytest.approx(expected)
+
+
+def test_a_damping_has_its_slopes_and_its_inverse():
+    damping, values = Damping(knee=2.0, span=0.5, top=1e9), np.array([-1, 1.9, 2.1, 40, 1e8])
+    assert_allclose(damping(values)[:2], values[:2])
+    assert_allclose(damping.undone(damping(values)), values)
+    differences = (damping(values * (1 + 1e-6)) - damping(values)) / (1e-6 * values)
+    assert_allclose(damping.slopes(values), differences, rtol=1e-4)
+    assert damping.undone(np.array([1e3])) == pytest.approx(1e9)
+
+
+def test_an_explosion_is_damped_and_a_slope_is_not():
+    rng = np.random.default_rng(0)
+    features = rng.random((60, 2))
+    slope = features.sum(axis=1) + 0.1 * rng.normal(size=60)
+
+    def share_kept(values):
+        data = Means(features, values, np.ones(60), np.zeros(60), ordered=2, dim=2)
+        return np.mean(values <= Damping.likeliest(data, None).knee)
+
+    assert share_kept(slope) == 1
+    assert share_kept(np.exp(10 * slope)) <= 0.2
 
 
 def test_a_warp_is_the_place_in_logarithms():

@@ -143,6 +143,11 @@ class Process:
 
         return Forecast(between @ self._weights, variance, covariance)
 
+    def left_out(self) -> Array:
+        """Return what the other points say of the mean at each, in the values' own units."""
+        misses = self._weights / np.sum(self._inverse_root**2, axis=0)
+        return np.asarray(self.level + self.spread * (self._values - misses))
+
     def draws(self, features: Array, count: int, rng: np.random.Generator) -> Array:
         """Return so many rows of what the means at `features` may be, in the values' own units."""
         mean, _, covariance = self.predict(features)

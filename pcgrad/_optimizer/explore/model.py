@@ -28,6 +28,8 @@ _MISFIT = 2.0
 _RESAMPLINGS = 5
 # Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
 _ANYWHERE = 0.25
+# This share of the points counts as low: enough to meet a rare loss, and few enough to miss a wall.
+_LOW_SHARE = 1 / 3
 
 
 class GlobalModel:
@@ -52,7 +54,7 @@ class GlobalModel:
         else:
             data.pop()
         self.damping = Damping.likeliest(data[0], thetas[0] if thetas else None)
-        data[0] = self.damping.applied(data[0])
+        self._costs, data[0] = data[0].values, self.damping.applied(data[0])
         self.objective, *self._others = (
             Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
         )
@@ -147,8 +149,10 @@ class GlobalModel:
         mean, variance, _ = process.predict(self.cube.features(x[None]))
         fun = self.damping.undone(process.level + process.spread * mean)
         size = float(unit * process.spread / self.damping.slopes(fun)[0])
-        error = _MISFIT * process.doubt * size * math.sqrt(variance[0])
-        return Record(x, unit * float(fun[0]), error, step, size * math.sqrt(process.noise))
+        hidden = unit * self._hidden_losses()
+        error = math.hypot(_MISFIT * process.doubt * size * math.sqrt(variance[0]), hidden.mean())
+        noise = math.hypot(size * math.sqrt(process.noise), *hidden / math.sqrt(len(hidden)))
+        return Record(x, unit * float(fun[0]), error, step, noise)
 
     def widths(self, x: Array) -> Array:
         """Return the widths for the descent's first probes around x."""
@@ -182,6 +186,16 @@ class GlobalModel:
         errors = _MISFIT * np.sqrt(np.mean(problem.with_implied((lowest - x).T) ** 2, axis=1))
         errors[: len(x)][~free | (cube.places(lowest).std(axis=0) > _ANYWHERE)] = np.inf
         return Surroundings(minimum=x, minimum_stderr=errors)
+
+    def _hidden_losses(self) -> Array:
+        """Return what the damping took from each mean that the other points expect to be low.
+
+        A high value there is a rare loss, which may strike at the best point as well.
+        """
+        damping, expected = self.damping, self.objective.left_out()
+        rows = np.argsort(expected)[: math.ceil(_LOW_SHARE * len(expected))]
+        costs, usual = self._costs[rows], damping.undone(expected[rows])
+        return np.asarray(np.maximum(costs - damping(costs) - (usual - damping(usual)), 0))
 
     def _log_chance(self, features: Array) -> Array:
         """Return the logarithm of the chance that all limits hold at each row."""
