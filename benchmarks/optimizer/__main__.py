@@ -107,7 +107,7 @@ def real_jobs(options: argparse.Namespace, cache: Cache) -> None:
     if options.yahpo is None:
         print("The part real-tuning needs --yahpo, the folder of YAHPO Gym's surrogates.")
     else:
-        print(real_tuning.gaps(options.yahpo, cache))
+        print(real_tuning.gaps(options.yahpo, cache, options.quick))
 
 
 PARTS = {

@@ -77,7 +77,7 @@ SCENARIOS = {
 # These say how long a model is trained, and stay at their greatest.
 FIDELITIES = {"trainsize", "repl", "epoch"}
 NOISES, BUDGETS, FLOOR = (0.05, 0.2), (30, 100, 300), 1e-3
-SEEDS = {"`tune`": range(20, 24), "Optuna's TPE": range(4), "pycma": range(4)}
+SEEDS = {"`tune`": range(200, 204), "Optuna's TPE": range(4), "pycma": range(4)}
 
 
 class Job:
@@ -209,20 +209,22 @@ def run(solver, job, levels, noise, seed):
         return [max((job.loss(params) - best) / spread, FLOOR) for params in found]
 
 
-def gaps(folder, cache):
-    found = {(scenario, solver): [] for scenario in (*SCENARIOS, "all") for solver in SOLVERS}
+def gaps(folder, cache, quick=False):
+    """Return the table. If `quick`, it has one run of `tune` on each scenario's first data set."""
+    first, found = slice(1 if quick else None), {}
     for scenario, described in SCENARIOS.items():
-        for data_set in described.data_sets.split():
+        for data_set in described.data_sets.split()[first]:
             job = Job(folder, scenario, data_set)
             levels = cache.get(f"levels/{job.name}", job.levels)
-            for solver in SOLVERS:
-                for noise, seed in product(NOISES, SEEDS[solver]):
+            for solver in [*SOLVERS][first]:
+                for noise, seed in product(NOISES[first], SEEDS[solver][first]):
                     # The cache keeps no key that starts so.
                     name = "pcspsa" if solver == "`tune`" else solver
                     options = solver, job, levels, noise, seed
                     key = f"{name}/{job.name}/{noise}/{seed}"
                     own = cache.get(key, lambda options=options: run(*options))
-                    found[scenario, solver].append(own)
-                    found["all", solver].append(own)
+                    found.setdefault((scenario, solver), []).append(own)
+    for (_, solver), own in [*found.items()]:
+        found.setdefault(("all", solver), []).extend(own)
     rows = [[*key, *(f"{gap:.3f}" for gap in gmean(own))] for key, own in found.items()]
     return table(["scenario", "solver", *(f"{calls} calls" for calls in BUDGETS)], rows)
