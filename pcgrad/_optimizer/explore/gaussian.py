@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _LENGTH, _LENGTH_POWER = 0.18, 0.8
 _SIGNAL, _ADDITIVE, _NOISE = 0.7, 0.7, 0.05
 # The standard deviations of the logarithms of the first two, and of the last.
 _SIGNAL_SD, _NOISE_SD = 1.5, 2.5
+# The variance that the bowl's slopes add, and its curvature too: together, half of the values'.
+_BOWL = 0.25
 # Those of the logarithm of a length: the part that all share, and its own.
 _SHARED_SD, _LENGTH_SD = 0.3, 1.0
 # That of a warp, which is the logarithm of the ratio of its slopes at the two ends.
@@ -76,7 +79,7 @@ class Forecast(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """Warped features in units of their lengths, and the terms of the additive part there."""
+    """Warped features in units of their lengths, and the terms of the other two parts there."""
 
     scaled: Array
     terms: Array
@@ -85,33 +88,45 @@ class _Inputs(NamedTuple):
 class Process:
     """A Gaussian process that is fitted to `data`.
 
-    It is the sum of a part with a Matern kernel of smoothness 5/2, and of a function of each input
-    alone. That learns an input's effect from all calls, however far apart they are in the others.
-    Such a function is a few cosines, whose size falls with the input's length.
+    It is the sum of three parts. One has a Matern kernel of smoothness 5/2. One is a function of
+    each input alone, which learns its effect from all calls, however far apart they are in the
+    others. Such a function is a few cosines, whose size falls with the input's length. The last is
+    a round bowl or dome with any centre, which finds a funnel in about a call for each input.
 
     Its values are in units of `spread`, from `level`. `theta` has the parameters of the last fit,
-    if there was one, in standard deviations of their priors.
+    if there was one, in standard deviations of their priors. They are kept unless it is to `fit`.
     """
 
-    def __init__(self, data: Means, theta: Array | None = None) -> None:
+    def __init__(self, data: Means, theta: Array | None = None, *, fit: bool = True) -> None:
         self._data, self._repeats = data, float(np.sum(data.counts - 1))
         self.level = float(np.quantile(data.values, _FAR_QUANTILE))
         within = data.squares.sum() / data.counts.sum()
         self.spread = math.sqrt(data.values.var() + within) or 1.0
+        self._usual_square = np.sum(_offsets(data.features, data.ordered) ** 2, axis=1).mean()
         self._values = (data.values - self.level) / self.spread
         self._squares = data.squares / self.spread**2
         # What turns a point's sum of squares, with the pooled one, into its mean's variance.
         self._shares = 1 / ((_POOLED_REPEATS + data.counts - 1) * data.counts)
         size = _SCALARS + data.features.shape[1] + data.ordered
-        self.theta: Array = minimize(
-            self._cost,
-            np.zeros(size) if theta is None else theta,
-            jac=True,
-            bounds=[(-_SEARCHED, _SEARCHED)] * size,
-            options={"maxfun": _FIRST_TRIALS if theta is None else _TRIALS},
-        ).x
+        self.theta: Array = np.zeros(size) if theta is None else theta
+        if fit:
+            self.theta = minimize(
+                self._cost,
+                self.theta,
+                jac=True,
+                bounds=[(-_SEARCHED, _SEARCHED)] * size,
+                options={"maxfun": _FIRST_TRIALS if theta is None else _TRIALS},
+            ).x
         self._factorise(self.theta)
-        self._inverse_root = lapack.dtrtri(self._root, lower=True)[0]
+
+    def deviances(self, values: Array) -> Array:
+        """Return how badly it explains each row of `values` at its features, in any unit.
+
+        That is -2 times the logarithm of their density, but for a constant.
+        """
+        offsets = values.T - np.quantile(values, _FAR_QUANTILE, axis=1)
+        squares = np.sum(offsets * lapack.dpotrs(self._root, offsets, lower=True)[0], axis=0)
+        return np.asarray(len(offsets) * np.log(np.maximum(squares, np.finfo(float).tiny)))
 
     def predict(self, features: Array) -> Forecast:
         """Return what the calls say of the mean at each row."""
@@ -128,6 +143,11 @@ class Process:
 
         return Forecast(between @ self._weights, variance, covariance)
 
+    def left_out(self) -> Array:
+        """Return what the other points say of the mean at each, in the values' own units."""
+        misses = self._weights / np.sum(self._inverse_root**2, axis=0)
+        return np.asarray(self.level + self.spread * (self._values - misses))
+
     def draws(self, features: Array, count: int, rng: np.random.Generator) -> Array:
         """Return so many rows of what the means at `features` may be, in the values' own units."""
         mean, _, covariance = self.predict(features)
@@ -137,12 +157,36 @@ class Process:
             self.level + self.spread * (mean + rng.standard_normal((count, len(mean))) @ root)
         )
 
+    @cached_property
+    def doubt(self) -> float:
+        """The factor by which the noise's standard deviation may be larger, at one standard error.
+
+        Among few calls, a process that passes through them all is about as likely as a noisy one.
+        """
+        parts = self._inverse_root * np.sqrt(_POOLED_REPEATS * self.noise * self._shares)
+        # Half the degrees of freedom are Fisher's information on the logarithm of a variance.
+        freedom = np.sum((parts.T @ parts) ** 2) + self._repeats
+        return math.exp(0.5 / math.sqrt(freedom / 2 + _NOISE_SD**-2))
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        return np.asarray(lapack.dtrtri(self._root, lower=True)[0])
+
     def _seen(self, features: Array) -> _Inputs:
         ordered, places = self._data.ordered, features.copy()
         places[:, :ordered] = warped(features[:, :ordered], self.warps)
         waves = np.cos(_angles(places[:, :ordered])) * _WAVE_SIZES * self._sizes[:ordered, None]
         choices = 2 * places[:, ordered:] * self._sizes[ordered:]
-        return _Inputs(places / self.lengths, np.hstack([waves.reshape(len(places), -1), choices]))
+        terms = np.hstack([waves.reshape(len(places), -1), choices, self._bowl(features)])
+        return _Inputs(places / self.lengths, terms)
+
+    def _bowl(self, features: Array) -> Array:
+        """Return the terms of the bowl: a slope for each ordered input, and one curvature."""
+        offsets = _offsets(features, self._data.ordered)
+        squares = np.sum(offsets**2, axis=1, keepdims=True) - self._usual_square
+        # Over the cube, an offset has a variance of 1/12 and its square one of 1/180.
+        terms = np.hstack([math.sqrt(12) * offsets, math.sqrt(180) * squares])
+        return np.asarray(math.sqrt(_BOWL / self._data.dim) * terms)
 
     def _kernel(self, first: _Inputs, second: _Inputs) -> Array:
         matern = _matern(first.scaled, second.scaled, self._signal)[0]
@@ -179,7 +223,7 @@ class Process:
         slopes *= pulls
         by_scaled = 5 / 3 * (slopes @ scaled - slopes.sum(axis=1)[:, None] * scaled)
         by_term, waves = pulls @ terms, ordered * len(_WAVES)
-        by_size = np.sum(by_term * terms, axis=0)
+        by_size = np.sum(by_term * terms, axis=0)[: -ordered - 1]
         by_size = np.append(by_size[:waves].reshape(-1, len(_WAVES)).sum(axis=1), by_size[waves:])
         by_length = -np.sum(by_scaled * scaled, axis=0) - by_size
         angles = _angles((scaled * self.lengths)[:, :ordered])
@@ -207,6 +251,10 @@ def _matern(first: Array, second: Array, signal: float) -> tuple[Array, Array]:
     decay = np.exp(math.log(signal) - distances)
     slopes = (1 + distances) * decay
     return slopes + squares / 3 * decay, slopes
+
+
+def _offsets(features: Array, ordered: int) -> Array:
+    return np.asarray(np.clip(features[:, :ordered], 0, 1) - 0.5)
 
 
 def _angles(places: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.special import log_ndtr, ndtr
 from pcgrad._box import Box
 from pcgrad._optimizer.calls import first_alike
 from pcgrad._optimizer.explore.cube import DRAW, LEADERS, Cube
+from pcgrad._optimizer.explore.damping import Damping
 from pcgrad._optimizer.explore.gaussian import TINY, Means, Process
 from pcgrad._optimizer.explore.sites import Sites
 from pcgrad._optimizer.report import Record, Surroundings
@@ -19,18 +19,17 @@ from pcgrad._typing import Array, Mask
 
 # A point counts as within the limits from this chance on.
 _LIKELY = 0.9
-# Values above this quantile are damped.
-_TAMED_QUANTILE = 0.6
-# The second logarithm sets in once the first exceeds this, at twenty times the low values' range.
-_STEEP = 3.0
 # The descent's first probes go this share of the lengths.
 _PROBE_SHARE = 0.5
-# On random bowls and ridges the model's errors of the minimum's place are so many times too small.
+# The model's errors at its best point are so many times too small, in value and in place. It is
+# never quite right, and the best point is where it errs most on the hopeful side.
 _MISFIT = 2.0
 # The places that may hold the minimum are drawn anew so many times, which lets their spread settle.
 _RESAMPLINGS = 5
 # Places that are spread by this share of a range are nearly anywhere: an even spread has 0.29.
 _ANYWHERE = 0.25
+# This share of the points counts as low: enough to meet a rare loss, and few enough to miss a wall.
+_LOW_SHARE = 1 / 3
 
 
 class GlobalModel:
@@ -54,7 +53,8 @@ class GlobalModel:
             self._limits = self._limits.joined(Box(np.array([-np.inf]), np.array([0.5])))
         else:
             data.pop()
-        data[0] = _tamed(data[0])
+        self.damping = Damping.likeliest(data[0], thetas[0] if thetas else None)
+        self._costs, data[0] = data[0].values, self.damping.applied(data[0])
         self.objective, *self._others = (
             Process(own, thetas[k] if k < len(thetas) else None) for k, own in enumerate(data)
         )
@@ -144,12 +144,15 @@ class GlobalModel:
         return pool[chosen]
 
     def forecast(self, x: Array, unit: float) -> Record:
-        """Describe x by the model's mean and variance there."""
+        """Describe x by the model's mean there, with an error that allows for its being wrong."""
         process, step = self.objective, np.full(len(x), np.nan)
-        (mean,), (variance,), _ = process.predict(self.cube.features(x[None]))
-        size = process.spread * unit
-        fun = process.level * unit + size * mean
-        return Record(x, fun, size * math.sqrt(variance), step, size * math.sqrt(process.noise))
+        mean, variance, _ = process.predict(self.cube.features(x[None]))
+        fun = self.damping.undone(process.level + process.spread * mean)
+        size = float(unit * process.spread / self.damping.slopes(fun)[0])
+        hidden = unit * self._hidden_losses()
+        error = math.hypot(_MISFIT * process.doubt * size * math.sqrt(variance[0]), hidden.mean())
+        noise = math.hypot(size * math.sqrt(process.noise), *hidden / math.sqrt(len(hidden)))
+        return Record(x, unit * float(fun[0]), error, step, noise)
 
     def widths(self, x: Array) -> Array:
         """Return the widths for the descent's first probes around x."""
@@ -184,6 +187,16 @@ class GlobalModel:
         errors[: len(x)][~free | (cube.places(lowest).std(axis=0) > _ANYWHERE)] = np.inf
         return Surroundings(minimum=x, minimum_stderr=errors)
 
+    def _hidden_losses(self) -> Array:
+        """Return what the damping took from each mean that the other points expect to be low.
+
+        A high value there is a rare loss, which may strike at the best point as well.
+        """
+        damping, expected = self.damping, self.objective.left_out()
+        rows = np.argsort(expected)[: math.ceil(_LOW_SHARE * len(expected))]
+        costs, usual = self._costs[rows], damping.undone(expected[rows])
+        return np.asarray(np.maximum(costs - damping(costs) - (usual - damping(usual)), 0))
+
     def _log_chance(self, features: Array) -> Array:
         """Return the logarithm of the chance that all limits hold at each row."""
         total, limits = np.zeros(len(features)), self._limits
@@ -192,22 +205,6 @@ class GlobalModel:
             mean, sd = process.level + process.spread * mean, process.spread * np.sqrt(variance)
             total += log_ndtr((high - mean) / sd) + log_ndtr((mean - low) / sd)
         return total
-
-
-def _tamed(data: Means) -> Means:
-    """Return means whose excess over the lower ones is damped.
-
-    Only the low ones matter. An excess within the noise of a call stays nearly as it is. The
-    logarithm is taken twice, since a cost that explodes would dwarf the low ones even after one.
-    """
-    middle = np.quantile(data.values, _TAMED_QUANTILE)
-    low = data.values <= middle
-    noise = math.sqrt(data.squares[low].sum() / max(np.sum(data.counts[low] - 1), 1))
-    span = max(middle - data.values.min(), noise) or np.ptp(data.values) or 1.0
-    excess = np.maximum(data.values - middle, 0) / span
-    values = np.minimum(data.values, middle) + span * _STEEP * np.log1p(np.log1p(excess) / _STEEP)
-    squares = data.squares / ((1 + excess) * (1 + np.log1p(excess) / _STEEP)) ** 2
-    return replace(data, values=values, squares=squares)
 
 
 def _log_gain(gain: Array, variance: Array) -> Array:
