@@ -16,6 +16,8 @@ _WIDTH = 80
 _LONGEST_VALUE = 48
 # A number has this many digits, or as many more as its error calls for, up to the second.
 _DIGITS = (4, 12)
+# Standard errors in a 95% interval.
+_INTERVAL = 1.96
 _AT_BOUND = {-1: "at its lower bound", 0: "", 1: "at its upper bound"}
 
 
@@ -29,7 +31,10 @@ class NamedResult(OptimizeResult):
         ]
         limited = enumerate(zip(self.outputs, self.outputs_stderr, strict=True))
         figures += [_row(f"outputs[{k}]", *own) for k, own in limited]
-        return _printed(self, [("parameter", "value", "stderr"), *params, ("", "", ""), *figures])
+        rows = [("parameter", "value", "stderr"), *params, ("", "", ""), *figures]
+        if "_chart" not in self:
+            return _printed(self, rows)
+        return _printed(self, _with_importance(self, rows), *filter(None, [self._chart.caveat]))
 
 
 class FitResult(OptimizeResult):
@@ -46,6 +51,35 @@ class FitResult(OptimizeResult):
         misfit = f"misfit {self.fun:.4g}" + f" +- {self.fun_stderr:.2g}" * bool(self.fun_stderr)
         chance = "" if math.isnan(self.p_value) else f", p_value {self.p_value:.2g}"
         return _printed(self, rows, f"{misfit} on {self.dof} degrees of freedom{chance}")
+
+
+def share_text(share: float, stderr: float, sign: str = "+-") -> str:
+    """Return an importance with its error, or only its upper limit if it may be zero."""
+    if share > _INTERVAL * stderr:
+        return f"{share:.0%} {sign} {max(stderr, 0.01):.0%}"
+    if not stderr:
+        return "0%"
+    most = share + _INTERVAL * stderr
+    return f"< {math.ceil(100 * most)}%" if most < 1 else "unknown"
+
+
+def _with_importance(
+    result: OptimizeResult, rows: Sequence[tuple[str, ...]]
+) -> list[tuple[str, ...]]:
+    """Add a column to the `rows`, and a row for each absent parameter that is known to matter."""
+    shares, errors = result.importance, result.importance_stderr
+    texts = {name: share_text(shares[name], errors[name]) for name in shares}
+    header, *params = rows[: 1 + len(result.params)]
+    params += [
+        (name, "", "")
+        for name in shares
+        if name not in result.params and shares[name] > _INTERVAL * errors[name]
+    ]
+    return [
+        (*header, "importance"),
+        *((*row, texts[row[0]]) for row in params),
+        *((*row, "") for row in rows[1 + len(result.params) :]),
+    ]
 
 
 def _printed(result: OptimizeResult, rows: Sequence[tuple[str, ...]], *lines: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.door import shown
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Notes, Trials, column_of
@@ -16,6 +17,8 @@ from pcgrad._optimizer.printing import NamedResult
 from pcgrad._optimizer.verdict import Status
 from pcgrad._space.space import Space
 from pcgrad._space.tables import OBJECTIVE
+from pcgrad._tuning.chart import Chart, chart_of
+from pcgrad._tuning.effects import Effects, effects_of
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
 
@@ -36,6 +39,7 @@ def by_name(space: Space, run: Run, notes: Notes, status: Status | None) -> Opti
         _warn_of_untried(space, run, notes.trials, result.x)
     history = result.history
     errors = _by_column(space, [*map(space.errors, history["x"], history["x_stderr"])], math.nan)
+    effects, chart = _explained(space, run, notes, result)
     return NamedResult(
         params=space.params(result.x),
         params_stderr=space.errors(result.x, result.x_stderr),
@@ -47,7 +51,25 @@ def by_name(space: Space, run: Run, notes: Notes, status: Status | None) -> Opti
             "params_stderr": {name: np.array(own) for name, own in errors.items()},
         },
         trials=_table(space, notes.trials, run.tally.names),
+        importance=effects.shares,
+        importance_stderr=effects.errors,
+        _chart=chart,
     )
+
+
+def _explained(
+    space: Space, run: Run, notes: Notes, result: OptimizeResult
+) -> tuple[Effects, Chart]:
+    """Return what the earlier calls and the run's own say of each parameter, and their plots."""
+    assert notes.trials is not None
+    earlier, own = run.calls.having(Role.GIVEN), notes.trials
+    points = np.vstack([run.coordinates.points(earlier.points), own.points])
+    costs = np.append(earlier.costs, notes.sign * own.values[:, 0])
+    start = run.tally.start.fun if run.tally.start else math.nan
+    # Values may be near the largest float, and earlier calls anywhere.
+    with np.errstate(all="ignore"):
+        effects = effects_of(space, points, costs)
+        return effects, chart_of(space, points, costs, effects, result, notes.sign, start)
 
 
 def _warn_of_untried(space: Space, run: Run, trials: Trials, x: Array) -> None:

@@ -6,6 +6,7 @@ object that holds the axes and the artists.
 
 from pcgrad.plotting.derivatives import plot_calibration, plot_check, plot_gradient
 from pcgrad.plotting.display import Display
+from pcgrad.plotting.effects import plot_effects
 from pcgrad.plotting.fits import plot_fit
 from pcgrad.plotting.runs import plot_optimization, plot_parameters
 
@@ -13,6 +14,7 @@ __all__ = [
     "Display",
     "plot_calibration",
     "plot_check",
+    "plot_effects",
     "plot_fit",
     "plot_gradient",
     "plot_optimization",
