@@ -1,13 +1,16 @@
 """The plots draw the numbers that the results hold."""
 
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy.stats import uniform
 
 from pcgrad import PCSPSA, PCGradientEstimator, check_gradient, plotting, tune
-from tests.support import Recorder, estimate, noisy_sines, q
+from tests.support import Recorder, Z, estimate, noisy_sines, q
 
 
 @pytest.fixture
@@ -137,9 +140,98 @@ def test_a_run_from_a_dict_is_drawn_by_name():
 def test_a_parameter_is_drawn_only_where_it_exists():
     space = {"model": {"tree": {"depth": range(1, 9)}, None: {"slope": (0.0, 1.0)}}}
     result = tune(lambda model, **own: sum(own.values()), space, maxfev=20, random_state=0)
-    result.history["params"]["slope"][0] = None
     display = plotting.plot_parameters(result)
     plt.close(display.figure_)
     assert [panel.get_ylabel() for panel in display.ax_] == ["model", "slope"]
-    model, slope = (np.isnan(path.get_ydata()).tolist() for path in display.artists_["paths"])
-    assert (sum(model), slope[0], sum(slope)) == (0, True, 1)
+    model, slope = (np.isnan(calls.get_ydata()).tolist() for calls in display.artists_["calls"])
+    assert slope == [own is None for own in result.trials["param_slope"]]
+    assert not any(model)
+    assert any(slope)
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    """An unpickled result whose score is wild at high rates, and fails at low ones."""
+
+    def score(rate, kind, idle, rng, size=1):
+        if not 1e-4 < rate < 0.3:
+            return -1e300 if rate > 0.1 else np.nan
+        return 2 * (kind == "big") - np.log10(rate / 0.01) ** 2 + 0.1 * rng.normal()
+
+    sizes = {"big": {"size": [8, 16, 64]}, "$small$": {}}
+    space = {"idle": uniform(0, 4), "kind": sizes, "rate": (1e-5, 1.0)}
+    options = {"start": {"rate": 1e-3}, "maximize": True, "maxfev": 100, "random_state": 0}
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        return pickle.loads(pickle.dumps(tune(score, space, **options)))
+
+
+def test_effects_are_drawn_by_importance_on_each_parameters_scale(tuned):
+    display = plotting.plot_effects(tuned)
+    display.figure_.draw_without_rendering()
+    plt.close(display.figure_)
+    panels = dict(zip(display.artists_["curves"], display.ax_, strict=True))
+    assert list(panels) == sorted(tuned.importance, key=tuned.importance.get, reverse=True)
+    assert panels["rate"].get_xscale() == "log"
+    assert [label.get_text() for label in panels["size"].get_xticklabels()] == ["8", "16", "64"]
+    assert panels["size"].get_xlabel() == "size (big)"
+    assert "±" in panels["rate"].get_title()
+    assert "<" in panels["idle"].get_title()
+    assert -10 < panels["rate"].get_ylim()[0] < panels["rate"].get_ylim()[1] < 4
+    rates, means = display.artists_["curves"]["rate"][0].get_data()
+    assert 0.003 < rates[means.argmax()] < 0.03
+    big, small = display.artists_["curves"]["kind"][0].get_ydata()
+    (bars,) = display.artists_["bands"]["kind"]
+    # The two changes mirror each other, so their difference has twice the error of one.
+    assert abs(big - small - 2) < Z * np.ptp(bars.get_segments()[0][:, 1]) / 1.96 < 2
+    assert "wild" in display.figure_.get_supxlabel()
+
+
+def test_progress_shows_every_call_and_the_start_whatever_is_wild(tuned, ax):
+    artists = plotting.plot_optimization(tuned, ax=ax).artists_
+    ax.figure.draw_without_rendering()
+    kinds = "calls", "beyond", "failed"
+    calls, beyond, failed = (artists[kind].get_xdata().astype(int) for kind in kinds)
+    assert sorted([*calls, *beyond, *failed]) == list(range(1, tuned.nfev + 1))
+    values = np.array(tuned.trials["value"])
+    np.testing.assert_array_equal(artists["calls"].get_ydata(), values[calls - 1])
+    assert len(failed) == tuned.n_failed > 0
+    assert values[beyond - 1].min() == -1e300
+    start = artists["start"].get_ydata()[0]
+    assert start == pytest.approx(tuned.fun - tuned.improvement)
+    assert -10 < ax.get_ylim()[0] < start < tuned.fun < ax.get_ylim()[1] < 4
+
+
+def test_a_tuned_path_lies_among_its_calls_on_the_whole_range(tuned):
+    display = plotting.plot_parameters(tuned)
+    plt.close(display.figure_)
+    k = [panel.get_ylabel() for panel in display.ax_].index("rate")
+    low, high = display.ax_[k].get_ylim()
+    assert display.ax_[k].get_yscale() == "log"
+    assert 1e-6 < low < 1e-5 < 1 < high < 10
+    paths, calls, starts = (display.artists_[own][k] for own in ("paths", "calls", "starts"))
+    assert paths.get_ydata().tolist() == tuned.history["params"]["rate"]
+    assert calls.get_ydata().tolist() == tuned.trials["param_rate"]
+    assert starts.get_ydata()[0] == 1e-3
+
+
+def test_noise_is_drawn_without_curves_or_shares(ax):
+    space = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
+    result = tune(lambda a, b, rng: rng.normal(), space, maxfev=40, random_state=0)
+    assert plotting.plot_effects(result, ax=ax).artists_["curves"] == {"a": []}
+    assert ax.get_title() == "importance unknown"
+    with pytest.raises(ValueError, match="from 1 to 2 panels"):
+        plotting.plot_effects(result, ax=Figure().subplots(3))
+
+
+def test_a_run_without_calls_can_be_drawn(ax):
+    with pytest.raises(ZeroDivisionError) as raised:
+        tune(lambda a, b: 1 / 0, {"a": (1e-3, 1.0), "b": ["x", "y"]}, random_state=0)
+    for plot in (plotting.plot_effects, plotting.plot_optimization, plotting.plot_parameters):
+        display = plot(raised.value.partial_result)
+        plt.close(display.figure_)
+        assert display.artists_["calls"]
+
+
+def test_effects_need_the_result_of_tune():
+    with pytest.raises(ValueError, match="pass the result of tune"):
+        plotting.plot_effects(PCSPSA(q, [1.0, 2.0], maxfev=60, random_state=0))

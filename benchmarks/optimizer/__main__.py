@@ -11,6 +11,7 @@ from benchmarks.optimizer import (
     certified,
     fitting,
     hock_schittkowski,
+    importance,
     limits,
     population,
     real_tuning,
@@ -113,6 +114,7 @@ def real_jobs(options: argparse.Namespace, cache: Cache) -> None:
 PARTS = {
     "population": tails,
     "tuning": lambda options, cache: print(tuning.gaps(options.quick)),
+    "importance": lambda options, cache: print(importance.errors(options.quick)),
     "certified": lambda options, cache: print(certified.shares(options.quick, options.nist)),
     "real-tuning": real_jobs,
     "fitting": lambda options, cache: print(fitting.gaps(options.quick)),

@@ -84,7 +84,7 @@ def tuned(name, budget, seed):
 
 
 def optunas(result):
-    """Return Optuna's default importances from a result's calls."""
+    """Return Optuna's importances from a result's calls: its default ones, and fANOVA's."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -94,8 +94,11 @@ def optunas(result):
         params = {name: result.trials[f"param_{name}"][row] for name in laws}
         study.add_trial(optuna.trial.create_trial(params=params, distributions=laws, value=value))
     with warnings.catch_warnings(action="ignore"):
-        found = optuna.importance.get_param_importances(study)
-    return np.array([found[name] for name in laws])
+        evaluators = None, optuna.importance.FanovaImportanceEvaluator(seed=0)
+        found = [
+            optuna.importance.get_param_importances(study, evaluator=own) for own in evaluators
+        ]
+    return np.array([[own[name] for name in laws] for own in found])
 
 
 def errors(quick):
@@ -109,9 +112,9 @@ def errors(quick):
                 result, true = tuned(name, min(budget, 30) if quick else budget, seed)
                 misses = np.abs([*result.importance.values()] - true)
                 held = misses <= 1.96 * np.array([*result.importance_stderr.values()])
-                peer = np.nan if quick else np.abs(optunas(result) - true).sum() / 2
-                scores.append([misses.sum() / 2, peer, held.mean()])
-            cells.append("{:.2f}, {:.2f}, {:.0%}".format(*np.mean(scores, axis=0)))
+                peers = [np.nan] * 2 if quick else np.abs(optunas(result) - true).sum(axis=1) / 2
+                scores.append([misses.sum() / 2, held.mean(), *peers])
+            cells.append("{:.2f} ({:.0%}), {:.2f}, {:.2f}".format(*np.mean(scores, axis=0)))
         rows.append([name, *cells])
-    header = [f"{budget} calls: error, Optuna's, held" for budget in BUDGETS]
+    header = [f"{budget} calls: error (held), Optuna's, fANOVA's" for budget in BUDGETS]
     return table(["function", *header], rows)

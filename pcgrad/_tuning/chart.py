@@ -112,7 +112,8 @@ def chart_of(
             positions[: len(points)],
             positions[walked],
             errors,
-            *positions[-2:].tolist(),
+            float(positions[-2]),
+            float(positions[-1]),
             curves,
             "" if name in space.always else " or ".join(_condition(space, k) for k in own),
         )
@@ -128,7 +129,7 @@ def _axis(
     def line(first: float, slope: float) -> Callable[[Array], Array]:
         return lambda x: first + slope * x
 
-    maps, ticks, first = [], {}, 0.0
+    maps, ticks, first = [], dict[float, str](), 0.0
     for own in parameters:
         if isinstance(own, Interval | Rounded):
             maps.append(line(0, 1))

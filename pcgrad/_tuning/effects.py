@@ -29,8 +29,8 @@ _NEAR = 0.02
 # this share of the points, which a run's design exceeds, but no fewer and no more than these.
 _EARLY_SHARE, _EARLY = 1 / 8, (8, 32)
 # A value is wild if it is worse than that median by so many times the median's lag behind the best.
-# At 10 or 30, the tails of ordinary functions count too, and their shares are further off.
-_WILD = 100.0
+# Ordinary functions seldom go that far. At 30, a few lesser outliers often hide all effects.
+_WILD = 10.0
 # The calls must favour some effect over none by these odds, which is "strong" evidence.
 _ODDS = 20.0
 # Noise with outliers, or that grows along a parameter, can meet those odds. So the values must also
@@ -83,7 +83,8 @@ def effects_of(space: Space, points: Array, costs: Array) -> Effects:
     median, worst = _median_and_worst(costs, distinct)
     unknown = replace(_unknown(space), median=median, worst=worst)
     sites = _sites(space, points[distinct])[alike]
-    points, costs, sites = (own[sites >= 0] for own in (points, np.minimum(costs, worst), sites))
+    used = sites >= 0
+    points, costs, sites = points[used], np.minimum(costs[used], worst), sites[used]
     if not (sites.any() and terms.factors and costs.min() < costs.max()):
         return unknown
     data, level, unit = _means(points, costs, sites)

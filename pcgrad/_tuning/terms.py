@@ -159,7 +159,8 @@ class Terms:
 
     def mean_squares(self, orders: Indices) -> Array:
         """Return that of each term over the space, which is the share of it where it is present."""
-        return np.asarray(np.exp(-(((orders > 0) @ self._decided > 0) @ self._log_levels)))
+        is_decided = (orders > 0) @ self._decided > 0
+        return np.asarray(np.exp(is_decided @ -self._log_levels))
 
     def likeliest(self, scores: list[Array]) -> Indices:
         """Return the terms whose functions have the highest sum of `scores`, and all low ones."""

@@ -13,11 +13,11 @@ from pcgrad._typing import Array
 from pcgrad.plotting.display import literal
 
 # Calls are a faint background to the lines.
-CALLS = {"marker": "o", "linestyle": "", "markersize": 3, "color": "0.45", "alpha": 0.45, "mew": 0}
+CALLS = {"marker": "o", "linestyle": "", "markersize": 3.5, "color": "0.4", "alpha": 0.5, "mew": 0}
 # The good calls are those up to this quantile of the costs, which a few lucky ones cannot move.
 _GOOD = 0.1
 # An axis shows calls up to so many times the gap from those to the median, beyond either.
-_BETTER, _WORSE = 10.0, 3.0
+_BETTER, _WORSE = 10.0, 1.5
 # The margin at each end of an axis, as a share of its length.
 _MARGIN = 0.06
 # Axes end short of the largest float, since matplotlib multiplies their ends.
@@ -25,7 +25,7 @@ _LARGEST = 1e300
 # More labels than this run into each other beside a small panel.
 _MOST_LABELS = 12
 # Labels with more letters than this in all are slanted below a panel.
-_LEVEL_LETTERS = 26
+_LEVEL_LETTERS = 28
 
 
 def value_limits(chart: Chart, values: Array, shown: ArrayLike) -> tuple[float, float]:
@@ -53,7 +53,7 @@ def draw_calls(
     exists, (low, high) = ~np.isnan(x), ax.get_ylim()
     within = exists & (low <= values) & (values <= high)
     beyond, failed = exists & ~within & ~np.isnan(values), exists & np.isnan(values)
-    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "ls": "", "ms": 4, "zorder": 3}
+    edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "ls": "", "ms": 5, "zorder": 3}
 
     def marks(rows: Any, height: ArrayLike, label: str, **style: Any) -> Any:
         heights = np.broadcast_to(height, x.shape)[rows]

@@ -18,7 +18,8 @@ from pcgrad.plotting.display import (
     literal,
 )
 
-# A column holds this many panels, or more if the figure would be too wide. Each has this width and height in inches.
+# A column holds this many panels, or more if the figure would be too wide. Each has this width and
+# height in inches.
 _MOST_PANELS, _PANEL = 6, (3.2, 1.2)
 # Standard errors in a 95% band.
 _BAND = 1.96
@@ -59,7 +60,7 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     ax.set(xlabel="calls", ylabel="estimated value" if chart is None else "value")
     # Inside the axes it would hide calls.
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False}
-    ax.legend(**({} if chart is None else above))
+    ax.legend(**({} if chart is None else above | {"fontsize": "small", "columnspacing": 1}))
     return Display(ax, ax.figure, {"value": line, "band": band, "result": final, **artists})
 
 
@@ -70,7 +71,7 @@ def _tuning_calls(ax: Any, result: Any, chart: Chart) -> dict[str, Any]:
     # A cost that falls by decades would lie flat on the axis.
     if chart.sign > 0 and low > 0 and chart.median > _LOG_RANGE * result.fun > 0:
         ax.set_yscale("log")
-    artists = draw_calls(ax, 1 + np.arange(len(values)), values, (low, high), chart.sign)
+    artists = draw_calls(ax, np.arange(1.0, len(values) + 1), values, (low, high), chart.sign)
     label = "_" * math.isnan(chart.start) + f"start, {chart.start:.4g}"
     label += " (off the scale)" * (not low <= chart.start <= high)
     return artists | {"start": ax.axhline(chart.start, color="0.2", ls="--", lw=1, label=label)}
