@@ -31,6 +31,9 @@ _EARLY_SHARE, _EARLY = 1 / 8, (8, 32)
 # A value is wild if it is worse than that median by so many times the median's lag behind the best.
 # Ordinary functions seldom go that far. At 30, a few lesser outliers often hide all effects.
 _WILD = 10.0
+# Wild values may fill most of the space. The median leaves out those beyond a gap of this factor in
+# the early calls' lags behind the best, which a continuous function next to never leaves.
+_GAP = 1e4
 # The calls must favour some effect over none by these odds, which is "strong" evidence.
 _ODDS = 20.0
 # Noise with outliers, or that grows along a parameter, can meet those odds. So the values must also
@@ -127,8 +130,12 @@ def _unknown(space: Space) -> Effects:
 def _median_and_worst(costs: Array, distinct: Indices) -> tuple[float, float]:
     """Return the median cost over the space, and the highest one that is not wild."""
     early = distinct[: int(np.clip(_EARLY_SHARE * len(distinct), *_EARLY))]
+    lags = np.sort(costs[early] - costs.min())[1:]
+    below_gaps = lags[:-1][(lags[:-1] > 0) & (lags[1:] > _GAP * lags[:-1])]
+    is_tame = costs - costs.min() <= _GAP * below_gaps.min(initial=np.inf)
     # Earlier calls may come sorted, with the best ones first.
-    median = max(np.quantile(costs[rows], 0.5, method="lower") for rows in (early, distinct))
+    samples = (costs[rows[is_tame[rows]]] for rows in (early, distinct))
+    median = max(np.quantile(own, 0.5, method="lower") for own in samples)
     lag = (median - costs.min()) or np.inf
     return float(median), float(costs[costs <= median + _WILD * lag].max())
 

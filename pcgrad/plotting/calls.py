@@ -16,7 +16,8 @@ from pcgrad.plotting.display import literal
 CALLS = {"marker": "o", "linestyle": "", "markersize": 3.5, "color": "0.4", "alpha": 0.5, "mew": 0}
 # The good calls are those up to this quantile of the costs, which a few lucky ones cannot move.
 _GOOD = 0.1
-# An axis shows calls up to so many times the gap from those to the median, beyond either.
+# An axis shows calls up to so many times the gap from those to the median, beyond either. Of
+# ordinary calls it leaves out no more bad ones than there are good ones.
 _BETTER, _WORSE = 10.0, 1.5
 # The margin at each end of an axis, as a share of its length.
 _MARGIN = 0.06
@@ -36,11 +37,12 @@ def value_limits(chart: Chart, values: Array, shown: ArrayLike) -> tuple[float, 
     costs, kept = (chart.sign * np.ravel(own) for own in (values, shown))
     costs, kept = (own[np.abs(own) < _LARGEST] for own in (costs, kept))
     worst = chart.sign * chart.worst
-    kept = kept[kept <= worst + abs(worst - costs.min(initial=worst))] if len(costs) else kept
+    kept = kept[kept <= worst + abs(worst - float(costs.min()))] if len(costs) else kept
     if len(costs := costs[costs <= worst]):
         good, median = np.quantile(costs, _GOOD), chart.sign * chart.median
         if (gap := median - good) > 0:
-            costs = costs[(good - _BETTER * gap <= costs) & (costs <= median + _WORSE * gap)]
+            top = max(median + _WORSE * gap, np.quantile(costs, 1 - _GOOD, method="higher"))
+            costs = costs[(good - _BETTER * gap <= costs) & (costs <= top)]
     both = chart.sign * np.append(costs, kept)
     return (float(both.min()), float(both.max())) if len(both) else (0.0, 1.0)
 

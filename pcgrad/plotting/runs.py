@@ -51,6 +51,9 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     calls, value, error = (history[name] for name in ("nfev", "fun", "fun_stderr"))
     chart = result.get("_chart")
     artists = {} if chart is None else _tuning_calls(ax, result, chart)
+    if ax.get_yscale() == "log":
+        # An estimate may be negative where no call is.
+        value = np.where(value > 0, value, np.nan)
     (line,) = ax.plot(calls, value, ".-", label="iterates" if chart is None else "best so far")
     band = ax.fill_between(
         calls, value - 2 * error, value + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0

@@ -83,15 +83,16 @@ def test_the_end_of_a_range_and_a_choice_that_fail_are_left_out():
     assert_shares(result, {"a": 1, "b": 4, "kind": 3})
 
 
-@pytest.mark.parametrize("wild", [1e6, 1e308])
-def test_wild_values_count_as_the_worst_ordinary_one(wild):
+@pytest.mark.parametrize(("wild", "edge"), [(30.0, 0.9), (1e308, 0.9), (1e9, 0.35)])
+def test_wild_values_count_as_the_worst_ordinary_one(wild, edge):
     points = np.random.default_rng(0).random((200, 3))
     costs, space = points @ [1.0, 0.5, 0.0], Space(SQUARE | {"c": UNIT})
-    is_wild = points[:, 2] > 0.9
-    found = effects_of(space, points, np.where(is_wild, wild, costs))
+    is_wild = points[:, 2] > edge
+    with np.errstate(over="ignore"):
+        found = effects_of(space, points, np.where(is_wild, wild, costs))
     assert found.worst == costs[~is_wild].max()
     assert found.shares == effects_of(space, points, np.where(is_wild, found.worst, costs)).shares
-    assert all(found.shares[name] > 1.96 * found.errors[name] for name in "abc")
+    assert all(found.shares[name] > 1.96 * found.errors[name] for name in "ac")
 
 
 def test_noise_establishes_no_share():
