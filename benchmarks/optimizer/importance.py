@@ -103,18 +103,18 @@ def optunas(result):
 
 def errors(quick):
     """Return a table of the mean errors, and of how often 1.96 errors hold the true share."""
-    rows = []
+    rows, budgets = [], BUDGETS[: 1 if quick else None]
     for name in list(FUNCTIONS)[: 1 if quick else None]:
         cells = []
-        for budget in BUDGETS:
+        for budget in budgets:
             scores = []
             for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else SEEDS)):
-                result, true = tuned(name, min(budget, 30) if quick else budget, seed)
+                result, true = tuned(name, budget, seed)
                 misses = np.abs([*result.importance.values()] - true)
                 held = misses <= 1.96 * np.array([*result.importance_stderr.values()])
                 peers = [np.nan] * 2 if quick else np.abs(optunas(result) - true).sum(axis=1) / 2
                 scores.append([misses.sum() / 2, held.mean(), *peers])
             cells.append("{:.2f} ({:.0%}), {:.2f}, {:.2f}".format(*np.mean(scores, axis=0)))
         rows.append([name, *cells])
-    header = [f"{budget} calls: error (held), Optuna's, fANOVA's" for budget in BUDGETS]
+    header = [f"{budget} calls: error (held), Optuna's, fANOVA's" for budget in budgets]
     return table(["function", *header], rows)

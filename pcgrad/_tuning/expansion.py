@@ -3,7 +3,7 @@
 The logarithm of a term's prior variance adds up over its factors. Each brings its own size, less a
 power of its function's degree, and each after the first pays for being an interaction. Those
 *settings*, and the noise's, are fitted by the marginal likelihood, with Newton steps on the average
-information (Gilmour, Thompson and Cullis, 1995). The draws vary the settings too.
+information matrix. The draws vary the settings too.
 
 The search's Gaussian process would need an integral over the space for each share and each draw.
 Here a share is a sum of squared coefficients.
