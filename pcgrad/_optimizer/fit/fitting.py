@@ -153,7 +153,12 @@ class Fitting(OptimizerPhase):
         return seen is not None and seen.misfit + SIGNIFICANT * seen.error < self.first_misfit
 
     def roughness(self, context: Context) -> float:
-        return self.outlook.error if self.outlook and self.is_converged else 0.0
+        if (seen := self.outlook) is None:
+            return 0.0
+        if self.pool is not None and self.axes.roughness.any():
+            # The pool follows the trend, and among its many calls some lie below that by luck.
+            return seen.scatter
+        return seen.error if self.is_converged else 0.0
 
     def replanned(self, context: Context) -> Step:
         if self.pool is None or self.pool.settled_pairs:

@@ -79,6 +79,11 @@ class Outlook:
         )
 
     @property
+    def scatter(self) -> float:
+        """The standard deviation of one call's misfit."""
+        return self.confirmable / _CONFIRMABLE
+
+    @property
     def means(self) -> Array:
         """The outputs' means, with NaN for any that has had no value."""
         assert self.record.outputs is not None
