@@ -34,8 +34,10 @@ RUNS = {
 KILLED_RUN = """
 import itertools, os, sys
 from pcgrad import PCGradientEstimator
+from tests.entropy import fix_entropy
 from tests.support import q
 
+fix_entropy()
 calls = itertools.count()
 func = lambda x, rng: os._exit(9) if next(calls) == 170 else q(x, rng)
 PCGradientEstimator(func, budget=300, journal=sys.argv[1]).fit([1.0, 2.0]).estimate()

@@ -28,11 +28,20 @@ def two_threads():
 
 
 def optimize(func):
-    PCSPSA(func, [1.0, 1.0], maxfev=60, callback=lambda x: func(x, np.random.default_rng(0)))
+    PCSPSA(
+        func,
+        [1.0, 1.0],
+        maxfev=60,
+        callback=lambda x: func(x, np.random.default_rng(0)),
+        random_state=0,
+    )
 
 
 def ask_and_tell(func):
-    optimizer, rng = PCSPSAOptimizer([1.0, 1.0], maxfev=60), np.random.default_rng(0)
+    optimizer, rng = (
+        PCSPSAOptimizer([1.0, 1.0], maxfev=60, random_state=0),
+        np.random.default_rng(0),
+    )
     while not optimizer.done:
         optimizer.tell(func(optimizer.ask(), rng))
 

@@ -163,7 +163,9 @@ def test_a_formula_at_zero_may_bend_within_a_hundred_picofarads():
 
 def test_random_directions_across_unlike_sizes_get_a_warning():
     with pytest.warns(RuntimeWarning, match="Pass x_scale"):
-        check_gradient(lambda x: x[0] / x[1], [20, -8e7], [2e5, 0.05], n_directions=8)
+        check_gradient(
+            lambda x: x[0] / x[1], [20, -8e7], [2e5, 0.05], n_directions=8, random_state=0
+        )
 
 
 def test_an_idle_input_gets_a_narrow_interval_and_spoils_no_other():

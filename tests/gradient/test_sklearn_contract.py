@@ -22,7 +22,9 @@ ONE_POINT = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a 1-D X is 
 @pytest.mark.filterwarnings("ignore:y must hold the true gradients")
 def test_estimator_checks_fail_only_by_accepting_one_point():
     # The checks pass hundreds of points, so they run on the quickest settings.
-    model = PCGradientEstimator(q, budget=24, refine=False, delta1=1.0, method="simultaneous")
+    model = PCGradientEstimator(
+        q, budget=24, refine=False, delta1=1.0, method="simultaneous", random_state=0
+    )
     results = check_estimator(model, expected_failed_checks=ONE_POINT, on_skip=None)
     assert {r["check_name"] for r in results if r["status"] == "xfail"} == set(ONE_POINT)
 
@@ -43,7 +45,7 @@ def test_a_fitted_estimator_pickles(dim):
 
 def test_a_clone_shares_the_function_and_its_arguments():
     recorder, lock = Recorder(q), threading.Lock()
-    model = PCGradientEstimator(recorder, args=(lock,), delta1=[1, 2])
+    model = PCGradientEstimator(recorder, args=(lock,), delta1=[1, 2], random_state=0)
     copy = clone(model)
     assert (copy.func, copy.args[0]) == (recorder, lock)
     assert copy.delta1 == model.delta1
@@ -138,7 +140,9 @@ def test_settings_that_were_edited_in_place_get_a_new_pilot():
 
 def test_what_the_function_does_to_its_args_is_no_new_setting():
     calls = []
-    model = PCGradientEstimator(lambda x, log, rng: log.append(0) or q(x, rng), args=(calls,))
+    model = PCGradientEstimator(
+        lambda x, log, rng: log.append(0) or q(x, rng), args=(calls,), random_state=0
+    )
     assert model.fit([1.0]).estimate().nfev == len(calls)
 
 

@@ -49,7 +49,7 @@ def test_misuse_is_refused_and_loses_nothing():
 
 
 def test_before_any_value_the_result_is_the_start():
-    result = PCSPSAOptimizer([3.0, 2.0]).result()
+    result = PCSPSAOptimizer([3.0, 2.0], random_state=0).result()
     assert_array_equal(result.x, [3, 2])
     assert (result.status, result.success, result.nfev, result.nit) == (-1, False, 0, 0)
 
@@ -79,7 +79,9 @@ def test_a_lost_batch_is_survived():
 
 @pytest.mark.filterwarnings("ignore:func gave NaN")
 def test_nothing_but_failures_ends_with_that_status():
-    result = finish(PCSPSAOptimizer([3.0, 2.0]), lambda points: np.full(len(points), np.nan))
+    result = finish(
+        PCSPSAOptimizer([3.0, 2.0], random_state=0), lambda points: np.full(len(points), np.nan)
+    )
     assert (result.status, result.success) == (4, False)
 
 

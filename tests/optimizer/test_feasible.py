@@ -63,7 +63,9 @@ def test_a_point_outside_a_constraints_domain_breaks_it(log):
 
 def test_an_infeasible_answer_is_no_success():
     level = [10.0]
-    optimizer = PCSPSAOptimizer([0.0], constraints={"type": "ineq", "fun": lambda x: level - x})
+    optimizer = PCSPSAOptimizer(
+        [0.0], constraints={"type": "ineq", "fun": lambda x: level - x}, random_state=0
+    )
     while not optimizer.done:
         optimizer.tell((optimizer.ask()[:, 0] - 3) ** 2)
     level[0] = np.nan
@@ -108,7 +110,7 @@ def test_a_constraints_jac_takes_the_place_of_differences():
 @pytest.mark.parametrize("unit", [1e-6, 1e-8])
 def test_a_feasible_point_far_away_is_found(unit):
     limit, bounds = LinearConstraint([[unit, 1]], 2, np.inf), [(0, None), (0, 1)]
-    x = PCSPSAOptimizer([0, 0], bounds=bounds, constraints=limit).ask()
+    x = PCSPSAOptimizer([0, 0], bounds=bounds, constraints=limit, random_state=0).ask()
     assert np.all(x @ [unit, 1] >= 2 - 1e-9)
 
 

@@ -51,7 +51,7 @@ def test_one_of_another_dimension_is_refused():
 
 @pytest.mark.parametrize("params", [{"bounds": (-5, 5)}, {"crn": True}], ids=str)
 def test_bounds_or_crn_that_the_run_lacks_get_a_warning(params):
-    estimator = PCGradientEstimator(None, **params)
+    estimator = PCGradientEstimator(None, random_state=0, **params)
     with pytest.warns(RuntimeWarning, match=f"Pass {next(iter(params))} to the run"):
-        PCSPSAOptimizer(X0, estimator=estimator)
-    PCSPSAOptimizer(X0, estimator=estimator, **params)
+        PCSPSAOptimizer(X0, estimator=estimator, random_state=0)
+    PCSPSAOptimizer(X0, estimator=estimator, random_state=0, **params)

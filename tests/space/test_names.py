@@ -88,7 +88,7 @@ def test_a_warning_and_an_exception_name_the_parameter():
     ids=lambda own: type(own).__name__,
 )
 def test_a_claimed_gradient_goes_by_name(grad):
-    assert check_gradient(lambda spot, vol: spot**2 * vol, grad, POINT)
+    assert check_gradient(lambda spot, vol: spot**2 * vol, grad, POINT, random_state=0)
 
 
 def test_a_check_names_what_is_at_fault():
@@ -98,7 +98,7 @@ def test_a_check_names_what_is_at_fault():
     by_output = {"sum": {"vol": 1, "spot": 1}, "price": SLOPES | {"vol": 5.0}}
     frame = pd.DataFrame(by_output)
     for grad in (by_output, frame, frame.T, frame.T.to_dict()):
-        report = str(check_gradient(both, grad, POINT))
+        report = str(check_gradient(both, grad, POINT, random_state=0))
         assert "output 'price'" in report
         assert "at fault: ['vol']" in report
 

@@ -70,7 +70,7 @@ PROBLEMS = {
 @pytest.mark.parametrize(("model", "truth", "x0", "options"), PROBLEMS.values(), ids=PROBLEMS)
 def test_a_function_without_noise_converges_to_the_least_squares(model, truth, x0, options):
     data = data_of(model, truth).astype(float)
-    result = PCSPSA(model, x0, observed=data, **options)
+    result = PCSPSA(model, x0, observed=data, random_state=0, **options)
     assert result.fun <= 1.001 * least(model, data, truth)[1]
     assert (result.status, result.fun_stderr) == (0, 0)
     assert result.nfev < 400
@@ -78,7 +78,7 @@ def test_a_function_without_noise_converges_to_the_least_squares(model, truth, x
 
 def test_a_run_that_is_cut_short_claims_nothing():
     model, truth, x0, _ = PROBLEMS["a tiny amplitude"]
-    result = PCSPSA(model, x0, observed=data_of(model, truth), maxfev=40)
+    result = PCSPSA(model, x0, observed=data_of(model, truth), maxfev=40, random_state=0)
     assert (result.status, "ran out" in result.message) == (1, True)
     assert result.improvement > 0
 
@@ -86,18 +86,25 @@ def test_a_run_that_is_cut_short_claims_nothing():
 @pytest.mark.parametrize("digits", [2, 4])
 def test_rounded_outputs_are_fitted_by_their_trend(digits):
     data = data_of(decay, [3, 0.8, 1], 0.1)
-    result = PCSPSA(lambda x: decay(x).round(digits), [1, 2, 0.3], observed=data, maxfev=300)
+    # With this seed a call that is 0.6 errors away has the lowest misfit, by the luck of rounding.
+    options = {"observed": data, "random_state": 2}
+    result = PCSPSA(lambda x: decay(x).round(digits), [1, 2, 0.3], maxfev=300, **options)
     best, errors = least(decay, data, [3, 0.8, 1])[0], np.sqrt(np.diag(result.x_covariance))
-    assert np.all(np.abs(result.x - best) < 0.5 * errors)
-    exact = PCSPSA(decay, best, observed=data).x_covariance
-    assert_allclose(errors, np.sqrt(np.diag(exact)), rtol=0.1)
+    # Over 40 seeds with two digits, x scatters by 0.025 errors, and the errors by 0.8%.
+    assert np.all(np.abs(result.x - best) < Z * 0.025 * errors)
+    exact = PCSPSA(decay, best, **options).x_covariance
+    assert_allclose(errors, np.sqrt(np.diag(exact)), rtol=Z * 0.008)
 
 
 def test_the_position_of_a_step_is_found():
     t = np.arange(200.0)
     data = np.where(t < 55.5, -6, 1) + 0.3 * np.random.default_rng(1).normal(size=200)
     result = PCSPSA(
-        lambda x: np.where(t < x[0], x[1], x[2]), [100, 0, 0], observed=data, maxfev=400
+        lambda x: np.where(t < x[0], x[1], x[2]),
+        [100, 0, 0],
+        observed=data,
+        maxfev=400,
+        random_state=0,
     )
     assert result.fun < 1.05 * (56 * data[:56].var() + 144 * data[56:].var())
 
@@ -152,7 +159,9 @@ def test_an_output_that_never_has_a_value_is_left_out_and_named():
         return {"level": x[0], "twice": 2 * x[0], "never": np.nan}
 
     with pytest.warns(RuntimeWarning, match="have failed"):
-        result = PCSPSA(func, [1.0], observed={"level": 3, "twice": 6, "never": 1}, sigma=1)
+        result = PCSPSA(
+            func, [1.0], observed={"level": 3, "twice": 6, "never": 1}, sigma=1, random_state=0
+        )
     assert (result.x[0], result.dof) == (pytest.approx(3), 1)
     assert "ignores output 'never'" in result.message
 
@@ -162,14 +171,14 @@ def test_a_move_is_not_rewarded_for_losing_an_output():
         return [x[0], x[0] + 10 if x[0] < 2 else np.nan]
 
     with pytest.warns(RuntimeWarning, match="have failed"):
-        result = PCSPSA(func, [1.0], observed=[5, 10], sigma=1, maxfev=200)
+        result = PCSPSA(func, [1.0], observed=[5, 10], sigma=1, maxfev=200, random_state=0)
     assert 1.9 < result.x[0] < 2
     assert result.status == 1
 
 
 def test_a_bound_is_called_only_once_the_answer_is_near_it():
     func = Recorder(lambda x, rng: np.array([x[0] + 1, x[1] - 2]))
-    result = PCSPSA(func, [5.0, 5.0], observed=0, sigma=1, bounds=(0, None))
+    result = PCSPSA(func, [5.0, 5.0], observed=0, sigma=1, bounds=(0, None), random_state=0)
     assert_allclose(result.x, [0, 2], atol=1e-9)
     assert result.active_mask.tolist() == [-1, 0]
     first = func.points[:, 0].argmin()
@@ -188,14 +197,16 @@ def test_an_exception_beyond_a_minimum_on_the_edge_ends_no_run():
 def test_an_equality_gives_the_same_errors_in_either_form():
     options = {"observed": data_of(decay, [3, 0.8, 1]), "sigma": 0.01}
     forms = LinearConstraint([1, 0, 1], 4, 4), {"type": "eq", "fun": lambda x: x[0] + x[2] - 4}
-    linear, general = (PCSPSA(decay, [2, 1, 2], constraints=own, **options) for own in forms)
+    linear, general = (
+        PCSPSA(decay, [2, 1, 2], constraints=own, random_state=0, **options) for own in forms
+    )
     assert_allclose(general.x_covariance, linear.x_covariance, rtol=1e-3)
     assert general.dof == linear.dof == len(T) - 2
 
 
 def test_a_large_batch_tries_long_moves_too():
     options = {"observed": data_of(decay, [30, 0.8, 10]), "batch_size": 32, "maxfev": 500}
-    assert_allclose(PCSPSA(decay, [1, 1, 1], **options).x, [30, 0.8, 10], rtol=0.02)
+    assert_allclose(PCSPSA(decay, [1, 1, 1], random_state=0, **options).x, [30, 0.8, 10], rtol=0.02)
 
 
 def test_filling_gaps_gives_the_regression_of_the_values_that_there_are():

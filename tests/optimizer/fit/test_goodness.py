@@ -31,14 +31,16 @@ COUNTS = np.random.default_rng(0).poisson(decay(TRUTH))
 
 @pytest.mark.parametrize("sigma", [0.1, 0.01 * 0.5 ** np.abs(T - T[:, None])], ids=["sd", "cov"])
 def test_residuals_and_p_value_are_those_of_a_chi_square(sigma):
-    result = PCSPSA(decay, [1, 1], observed=np.where(T == 0, np.nan, DATA), sigma=sigma)
+    result = PCSPSA(
+        decay, [1, 1], observed=np.where(T == 0, np.nan, DATA), sigma=sigma, random_state=0
+    )
     assert_allclose(result.residuals, np.where(T == 0, np.nan, decay(result.x) - DATA) / 0.1)
     assert result.dof == 27
     assert result.p_value == pytest.approx(stats.chi2.sf(result.fun, 27), abs=0, rel=1e-6)
 
 
 def test_without_sigma_the_residuals_are_in_their_own_scatter():
-    result = PCSPSA(decay, [1, 1], observed=DATA)
+    result = PCSPSA(decay, [1, 1], observed=DATA, random_state=0)
     assert np.sum(result.residuals**2) == pytest.approx(28)
     assert np.isnan(result.p_value)
     assert "p_value" not in repr(result)
@@ -49,8 +51,8 @@ def test_a_misfit_that_sigma_rules_out_is_told_with_its_worst_output():
         return {f"day {k}": value for k, value in enumerate(decay([level, rate]))}
 
     options = {"x0": {"level": 1, "rate": 1}, "sigma": 0.1, "bounds": {"level": (0, 2.95)}}
-    assert "not match" not in PCSPSA(func, observed=DATA, **options).message
-    result = PCSPSA(func, observed=DATA + 2 * (np.arange(len(T)) == 7), **options)
+    assert "not match" not in PCSPSA(func, observed=DATA, random_state=0, **options).message
+    result = PCSPSA(func, observed=DATA + 2 * (np.arange(len(T)) == 7), random_state=0, **options)
     assert "does not match" in result.message
     assert "'day 7'" in result.message
     lines = repr(result).splitlines()
@@ -89,7 +91,10 @@ def most_likely(counts):
 
 
 def test_counts_get_the_maximum_likelihood_and_fishers_covariance():
-    result, best = PCSPSA(decay, [1, 1], observed=COUNTS, loss="poisson"), most_likely(COUNTS)
+    result, best = (
+        PCSPSA(decay, [1, 1], observed=COUNTS, loss="poisson", random_state=0),
+        most_likely(COUNTS),
+    )
     assert (COUNTS == 0).any()
     assert_allclose(result.x, best, rtol=1e-5)
     information = slopes(best).T / decay(best) @ slopes(best)
@@ -110,7 +115,9 @@ def test_hubers_loss_agrees_with_scipy_and_its_errors_cover():
     rng, scores = np.random.default_rng(0), []
     for _ in range(25):
         data = decay(TRUTH) + rng.normal(0, np.where(rng.random(len(T)) < 0.1, 5, 0.1))
-        result = PCSPSA(decay, TRUTH, observed=data, sigma=0.1, loss="huber", tol=1e-6)
+        result = PCSPSA(
+            decay, TRUTH, observed=data, sigma=0.1, loss="huber", tol=1e-6, random_state=0
+        )
         scores.append((result.x - TRUTH) / np.sqrt(np.diag(result.x_covariance)))
     best = least_squares(lambda x: (decay(x) - data) / 0.1, TRUTH, loss="huber", f_scale=2)
     assert_allclose(result.x, best.x, rtol=1e-4)
@@ -154,7 +161,9 @@ def test_a_checkpoint_refuses_another_loss(tmp_path):
 def test_the_plot_shows_a_wrong_datum_among_outputs_of_any_size(count):
     sizes = np.geomspace(10, 1e6, count)
     data = sizes * np.where(np.arange(count) == 1, 10, 1)
-    result = PCSPSA(lambda x: x[0] * sizes, [2.0], observed=data, sigma=0.1 * data, loss="huber")
+    result = PCSPSA(
+        lambda x: x[0] * sizes, [2.0], observed=data, sigma=0.1 * data, loss="huber", random_state=0
+    )
     display = plotting.plot_fit(result, ax=Figure().subplots())
     display.figure_.draw_without_rendering()
     residuals = display.artists_["residuals"]

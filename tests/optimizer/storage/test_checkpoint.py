@@ -391,9 +391,8 @@ def test_loading_only_checks_the_constraints(path, batches):
 
 
 def test_the_lock_holds_when_func_reads_the_folder(tmp_path):
-    code = (
-        f"import pcgrad; pcgrad.PCSPSA(sum, [1.0], checkpoint={str(tmp_path / 'a' / 'run.npz')!r})"
-    )
+    path = tmp_path / "a" / "run.npz"
+    code = f"import pcgrad; pcgrad.PCSPSA(sum, [1.0], checkpoint={str(path)!r}, random_state=0)"
     errors = []
 
     def func(x):
@@ -403,13 +402,15 @@ def test_the_lock_holds_when_func_reads_the_folder(tmp_path):
         return x @ x
 
     (tmp_path / "a").mkdir()
-    PCSPSA(func, [1.0], maxfev=20, checkpoint=tmp_path / "a" / "run.npz")
+    PCSPSA(func, [1.0], maxfev=20, checkpoint=path, random_state=0)
     assert b"in use by another run" in errors[0]
 
 
 @pytest.mark.filterwarnings("ignore:x0 is not feasible")
 def test_a_start_that_another_scipy_moves_elsewhere_is_the_same(tmp_path, monkeypatch):
     options = {"constraints": LinearConstraint([1, 1], 1), "checkpoint": tmp_path / "run.npz"}
-    first = PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, **options)
+    first = PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, random_state=0, **options)
     monkeypatch.setattr(FeasibleSet, "project", lambda *_: np.array([1.0, 0.0]))
-    assert PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, **options).nfev == first.nfev
+    assert (
+        PCSPSA(q, [0.0, 0.0], maxfev=200, maxiter=2, random_state=0, **options).nfev == first.nfev
+    )
