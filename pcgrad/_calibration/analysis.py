@@ -201,7 +201,7 @@ class Analysis:
                 even_variance[kept][..., None] * identity + walk + shared[..., None],
             ),
             guesses=data.guesses,
-            borne_out=np.full(at_top.shape, bool(self.lines[0].centre.sizes_are_units)),
+            sizes_are_units=np.full(at_top.shape, bool(self.lines[0].centre.sizes_are_units)),
             order=data.order,
             noise=at_top,
             noise_floor=noise.floor / at_top,

@@ -14,9 +14,9 @@ from pcgrad._calibration.line import Line
 from pcgrad._calibration.reach import (
     LOOK_AHEAD,
     changes_evenly,
-    compare_notes,
     may_be_near_zero,
-    release,
+    release_if_held,
+    settle_units,
 )
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds, deal, share
 from pcgrad._calibration.search import Search, Wish, repeats
@@ -149,10 +149,10 @@ class Calibrator:
             if not self.centre.odd_count.any() or (self._owed_centres and quiet):
                 yield from self.ask([])
         while True:
-            if compare_notes(self._in_focus):
+            if settle_units(self._in_focus):
                 self._analyses = {}
             if not (yield from self._grant(self._wishes(max(each, 2), allowance), caps)):
-                if not release(self.lines):
+                if not release_if_held(self.lines):
                     return
                 self._analyses = {}
 

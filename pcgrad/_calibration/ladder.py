@@ -14,7 +14,7 @@ import numpy as np
 
 from pcgrad._calibration.calibrator import Calibrator
 from pcgrad._calibration.line import Line, Pairs, evenly
-from pcgrad._calibration.reach import is_elastic, release
+from pcgrad._calibration.reach import is_elastic, release_if_held
 from pcgrad._calibration.requests import Request, Rounds
 from pcgrad._calibration.windows import (
     CLEAR_TERM,
@@ -94,7 +94,7 @@ def climb(calibrator: Calibrator, to_bend: bool = False, pairs: int | None = Non
             yield from calibrator.ask([r for _, requests in asked for r in requests], centres=0)
         elif any(own.shows_unit for own in ladders):
             centre.sizes_are_units = True
-        elif release(lines):
+        elif release_if_held(lines):
             growing = ladders
     # A function that seems constant may be a lull between rare events.
     varied = any(own.has_varied for own in ladders) or not all(line.is_open for line in lines)

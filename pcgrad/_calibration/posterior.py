@@ -40,7 +40,7 @@ _KINK_HINT = 0.5
 _TAIL = 2.0
 # It falls as this one below a guess that calls have borne out. With the first, one chance in twenty
 # of a feature narrower than all steps would set the interval of a weak input.
-_BORNE_OUT_TAIL = 4.0
+_UNIT_TAIL = 4.0
 # The second guess at the length scale has this share of the first one's weight.
 _SECOND_GUESS = 0.3
 # The prior fades for lengths beyond this many widest steps. The data cannot tell those apart, and
@@ -82,7 +82,7 @@ class Observations:
     # Two plausible length scales.
     guesses: Array
     # The rest have shape (rows, 1). Whether calls have shown that the sizes of x are its units:
-    borne_out: Mask
+    sizes_are_units: Mask
     # The power of the step in the bias.
     order: Array
     # The variance of one pair near the widest step, the share of it that any step has, the power of
@@ -205,7 +205,7 @@ class Posterior:
     def _log_prior(self, data: Observations) -> Array:
         """Return the prior on the logarithms of the lengths and the amplitudes (equation 5)."""
         decades = np.log10(_LENGTHS / (data.guesses / self._top)[:, None, :])
-        tails = np.where((decades < 0) & data.borne_out[..., None], _BORNE_OUT_TAIL, _TAIL)
+        tails = np.where((decades < 0) & data.sizes_are_units[..., None], _UNIT_TAIL, _TAIL)
         near = (1 + decades**2) ** -tails @ [[1.0], [_SECOND_GUESS]]
         lengths = np.log(near) - np.log1p(_LENGTHS / _UNSEEN_LENGTH)
         if data.expected_bias is not None:

@@ -60,7 +60,7 @@ def shows_unit(analysis: Analysis, row: int) -> bool:
     return bool(elastic and strong)
 
 
-def compare_notes(found: Analyses) -> bool:
+def settle_units(found: Analyses) -> bool:
     """Note at the centre what noisy lines have shown of the units; return whether that is news."""
     centre, parts = found.lines[0].centre, [part for part, _ in found.parts]
     if before := centre.sizes_are_units:
@@ -73,7 +73,7 @@ def compare_notes(found: Analyses) -> bool:
     return centre.sizes_are_units is not before
 
 
-def release(lines: Sequence[Line]) -> bool:
+def release_if_held(lines: Sequence[Line]) -> bool:
     """Let all `lines` cross zero if it holds one back for no reason; return whether it did."""
     if lines[0].centre.sizes_are_units or not any(line.is_held for line in lines):
         return False

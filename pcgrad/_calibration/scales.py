@@ -52,7 +52,7 @@ def guessed_scales(limits: StepLimits, index: Indices) -> Array:
     if limits.x_scale is None and share > 1 / UNLIKE:
         # A snug box shows the units better than x does.
         return np.asarray(share * widths)
-    if _sizes_are_units(limits):
+    if _scales_follow_sizes(limits):
         return np.asarray(sizes)
     logs = np.log(_sizes(limits, index))
     return np.asarray(np.exp(np.median(logs) + _discount(logs - np.median(logs), UNLIKE)))
@@ -189,52 +189,52 @@ class ScaleSearch:
 
     def _measure(self) -> tuple[Array, Array]:
         """Return the log of the step that the others suggest for each group, and its offset."""
-        found, sights = self.calibrator, self._sights()
+        found, searched = self.calibrator, self._searched()
         units = np.log([np.median(line.subspace.scale) for line in found.lines])
         sizes = np.log([np.median(self._sizes[places]) for places in self.groups])
-        logs, stopped = units + np.log(sights.step), sights.stopped
-        held = np.array([line.keeps_sign for line in found.lines]) & bool(
-            found.centre.sizes_are_units
-        )
+        logs, stopped = units + np.log(searched.step), searched.stopped
+        are_units = bool(found.centre.sizes_are_units)
+        held = np.array([are_units and line.keeps_sign for line in found.lines])
         # A line that ends far from its guesses, as a date's does, says little of the others.
-        smooth, far = units + np.log(sights.smooth), math.log(FAR)
+        smooth, far = units + np.log(searched.smooth), math.log(FAR)
         usual = (smooth < np.maximum(sizes, 0) + far) & ((smooth > sizes - far) | ~held)
-        ranks = stopped & usual, sights.grows & usual, held & usual, stopped, sights.grows
+        # The lenders are the groups that set the trend: the first of these kinds that has any.
+        ranks = stopped & usual, searched.grows & usual, held & usual, stopped, searched.grows
         lenders = next((own for own in ranks if own.any()), np.ones_like(usual))
         voters = np.repeat(np.arange(len(logs)), [len(own) for own in self.groups] * lenders)
         shapes = [sizes, 0 * sizes]
-        if found.centre.sizes_are_units:
+        if are_units:
             shapes = [sizes]
         elif np.median((logs - sizes)[voters]) > 0:
             # The lenders have outgrown their sizes, so the second guess of 1 is the better one.
-            shapes = [np.maximum(sizes, 0)] + [0 * sizes] * (
-                not found.centre.limits.has_mixed_units
-            )
+            shapes = [np.maximum(sizes, 0)]
+            if not found.centre.limits.has_mixed_units:
+                shapes.append(0 * sizes)
         trend = _trend(logs, shapes, voters)
         trend = np.where(
             stopped, trend, np.maximum(trend, np.minimum(logs, sizes) - math.log(UNLIKE))
         )
         # A straight line could go any distance alone, but a product of such lines cannot. So none
         # goes beyond the trend further than to move the function as much as the lenders do.
-        level = logs - np.maximum(sights.change - np.median(sights.change[voters]), 0)
-        wider = np.maximum(level - trend, 0) * (stopped | (sights.grows & ~held))
+        level = logs - np.maximum(searched.change - np.median(searched.change[voters]), 0)
+        wider = np.maximum(level - trend, 0) * (stopped | (searched.grows & ~held))
         return trend - units, wider + np.minimum(logs - trend, 0) * stopped
 
-    def _sights(self) -> _Sights:
+    def _searched(self) -> _Searched:
         """Return what each group's search has shown of the output that needs the narrowest step."""
         found, typical = self.calibrator, self.calibrator.typical
         steps = best_steps(typical.forecast(found.left / len(self._sizes)))[0]
-        table = np.moveaxis(typical.table(_seen), -1, 0)
+        table = np.moveaxis(typical.table(_columns), -1, 0)
         # Outputs that noise limits come first, and then those that show a change.
         rank = 2 * np.isfinite(steps) + (table[0] > 0) + 2 * typical.imprecise
         deciding = np.where(rank == rank.max(axis=0), steps, np.inf).argmin(axis=0)
         own = deciding, np.arange(len(deciding))
         visible, stops, grows, smooth, rate = (column[own] for column in table)
         change = np.log(np.maximum(rate * steps[own], np.finfo(float).tiny))
-        return _Sights(steps[own], visible * stops > 0, grows > 0, smooth, change)
+        return _Searched(steps[own], visible * stops > 0, grows > 0, smooth, change)
 
 
-class _Sights(NamedTuple):
+class _Searched(NamedTuple):
     """What the searches have shown, by group."""
 
     step: Array
@@ -247,8 +247,8 @@ class _Sights(NamedTuple):
     change: Array
 
 
-def _seen(analysis: Analysis) -> Array:
-    """Return each row's columns for `_Sights`, after whether it shows any change."""
+def _columns(analysis: Analysis) -> Array:
+    """Return each row's columns for `_Searched`, after whether it shows any change."""
     data, seen = analysis.data, analysis.smoothness
     change = np.maximum(np.abs(data.odd), np.abs(data.even))
     # Noise may grow with the function, which would hide how far that has moved.
@@ -276,7 +276,7 @@ def _trend(logs: Array, shapes: list[Array], voters: Indices) -> Array:
     return min(trends, key=lambda trend: float(np.abs(logs - trend)[voters].sum()))
 
 
-def _sizes_are_units(limits: StepLimits) -> bool:
+def _scales_follow_sizes(limits: StepLimits) -> bool:
     """Return whether the user gave the sizes, or they spread too widely to be in one unit."""
     return limits.x_scale is not None or limits.has_mixed_units
 
@@ -284,7 +284,7 @@ def _sizes_are_units(limits: StepLimits) -> bool:
 def _sizes(limits: StepLimits, index: Indices) -> Array:
     """Return the likelier guesses, with the median for those where x is merely near zero."""
     size = limits.guesses[0, index]
-    if _sizes_are_units(limits):
+    if _scales_follow_sizes(limits):
         return np.asarray(size)
     ratio = size / np.median(size)
     as_small = np.searchsorted(np.sort(ratio), ratio, side="right")

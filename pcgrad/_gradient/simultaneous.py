@@ -408,7 +408,7 @@ class Simultaneous:
             odd_covariance=(variance * steps**2)[..., None] * np.eye(width),
             even=None,
             guesses=joint.top[rows, None].repeat(2, axis=1),
-            borne_out=np.full(noise.shape, bool(self.centre.sizes_are_units)),
+            sizes_are_units=np.full(noise.shape, bool(self.centre.sizes_are_units)),
             order=np.full_like(noise, self.subspace.order),
             noise=noise,
             noise_floor=np.ones_like(noise),

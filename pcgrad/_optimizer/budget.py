@@ -46,6 +46,10 @@ class Limits:
         whole, most = whole_pairs(self.batch_size), self.maxfev // (2 * _LEAST_BATCHES)
         return whole if whole <= most else min(self.batch_size // 2, most)
 
+    def rounded_up(self, pairs: int) -> int:
+        """Return the least multiple of `whole_pairs` that holds so many `pairs`."""
+        return pairs + -pairs % self.whole_pairs
+
     @classmethod
     def from_options(
         cls, *, maxfev: object, batch_size: object, dim: int, maxiter: object, tol: object

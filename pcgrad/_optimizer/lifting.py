@@ -50,8 +50,7 @@ class Lifting(OptimizerPhase):
         return phase if len(phase.low) and has_room and problem.design.delta1 is None else None
 
     def least_pairs(self, context: Context) -> int:
-        pairs = 2 * len(self.low) + _CENTRE_PAIRS
-        return pairs + -pairs % context.limits.whole_pairs
+        return context.limits.rounded_up(2 * len(self.low) + _CENTRE_PAIRS)
 
     def ask(self, context: Context) -> NextBatch:
         x0, box = context.problem.x0, context.problem.box.part(self.low)

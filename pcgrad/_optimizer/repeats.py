@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcgrad._calibration.running_noise import are_equal
-from pcgrad._optimizer.calls import Calls, Role
+from pcgrad._optimizer.calls import Calls, Role, first_alike
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._typing import Array
 
@@ -43,16 +43,14 @@ class Repeats:
             return self
         known = table.select((table.roles != Role.GIVEN) & ~np.isnan(table.costs))
         known = known.joined(new := new.select(~np.isnan(new.costs)))
-        firsts: dict[bytes, int] = {}
-        agreeing = self.agreeing
-        for row, point in enumerate(problem.as_called(known.points)):
-            first = firsts.setdefault(point.tobytes(), row)
-            if row < len(known) - len(new) or known.streams[first] == known.streams[row]:
+        firsts, agreeing = first_alike(problem.as_called(known.points)), self.agreeing
+        for row in range(len(known) - len(new), len(known)):
+            if known.streams[firsts[row]] == known.streams[row]:
                 continue
-            if not _agree(known, first, row):
+            if not _agree(known, firsts[row], row):
                 return Repeats(noisy=True)
             agreeing += 1
-        ties = _chance_of_tie(known.costs[[*firsts.values()]])
+        ties = _chance_of_tie(known.costs[np.unique(firsts)])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)
         lowest = self._lowest(problem, known, new)
         return replace(self, agreeing=agreeing, exact=exact and not drew, lowest=lowest)

@@ -1,1 +1,1 @@
-"""The door: what turns the names, scales and labels of the user into coordinates, and back."""
+"""What turns the names, scales and labels of the user into coordinates, and back."""

@@ -62,9 +62,8 @@ class Names:
             return given
         if hasattr(given, "columns"):
             if self.is_among(given.index):
-                given = given.iloc[
-                    self.listed(option, {k: n for n, k in enumerate(given.index)}, None)
-                ]
+                rows = {label: row for row, label in enumerate(given.index)}
+                given = given.iloc[self.listed(option, rows, None)]
             return self.in_order(option, given.to_dict("records"))
         values = self.listed(option, given, None)
         for label, value in zip(self.labels or (), values, strict=True):
@@ -209,8 +208,8 @@ def require_signature(
         return
     cure = "Make the two agree."
     try:
-        signature.bind_partial(**dict.fromkeys([*names, *["rng"] * rng]))
-        signature.bind(**dict.fromkeys([*names, *["rng"] * rng]))
+        signature.bind_partial(**(keywords := dict.fromkeys([*names, *["rng"] * rng])))
+        signature.bind(**keywords)
         cure = "That exists only under some choices: give it a default, or take **params."
         signature.bind(**dict.fromkeys([*always, *["rng"] * rng]))
     except TypeError as error:

@@ -110,7 +110,7 @@ def round_size(problem: Problem, limits: Limits, left: int, settled: int, below_
 
 def least_round(limits: Limits) -> int:
     """Return the pairs of the smallest round."""
-    return LEAST_PAIRS + -LEAST_PAIRS % limits.whole_pairs
+    return limits.rounded_up(LEAST_PAIRS)
 
 
 def plan_round(
@@ -137,5 +137,5 @@ def plan_round(
         centres, references, steps / steps[0], directions, step, min(deployed, room), repeats
     )
     # What it takes to fill the last batch goes to the centre, as far as it divides evenly.
-    more, spare = divmod(-plan.pairs % limits.whole_pairs, repeats)
+    more, spare = divmod(limits.rounded_up(plan.pairs) - plan.pairs, repeats)
     return replace(plan, centres=centres + more, spare=spare)

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pcgrad._box import Box
-from pcgrad._optimizer.fit.differences import Differences, Probes, Reading, mean_of
+from pcgrad._optimizer.fit.differences import LinearModel, Probes, Reading, mean_of
 from pcgrad._optimizer.models.interface import coarse
 from pcgrad._optimizer.phase import Context
 from pcgrad._optimizer.problem.losses import Misfit
@@ -59,6 +60,29 @@ _FADING = 0.9
 # A coordinate that bends within its size weighs at least as if a move of that size removed this
 # share of the residuals. At 1 it slows the fits that cannot match their data.
 _BENDING = 0.3
+
+
+class _Changes(NamedTuple):
+    """The pairs of one round, as sums of squares over the residuals. Arrays have shape (p,)."""
+
+    # What the odd and the even part of each pair add to the misfit.
+    odd: Array
+    even: Array
+    # Whether that part is missing from all residuals, because both calls have failed, or one.
+    is_lost: Mask
+    is_lopsided: Mask
+    # What the `noise` alone gives an odd part.
+    floor: float
+
+    @classmethod
+    def of(cls, data: Misfit, reading: Reading, noise: Array) -> _Changes:
+        odd, even = (_squares(data, part) for part in (reading.odd, reading.even))
+        is_lost, is_lopsided = (
+            np.asarray(np.isnan(part[:, data.used]).all(axis=1))
+            for part in (reading.odd, reading.even)
+        )
+        floor = float(_squares(data, np.sqrt(noise / 2))) + np.finfo(float).tiny
+        return cls(odd, even, is_lost, is_lopsided, float(floor))
 
 
 @dataclass(frozen=True)
@@ -111,7 +135,7 @@ class Axes:
         """Return the size of the next round. A central one has two streams at its centre."""
         dim = len(self.steps)
         pairs = (dim + 1) // 2 if self.is_forward else dim + 1 + context.problem.crn
-        return pairs + -pairs % context.limits.whole_pairs
+        return context.limits.rounded_up(pairs)
 
     def probes(self, problem: Problem, room: Box, centre: Array) -> Probes:
         """Return the next round."""
@@ -124,26 +148,22 @@ class Axes:
 
     def absorbed(
         self, context: Context, problem: Problem, probes: Probes, reading: Reading
-    ) -> tuple[Axes, Differences]:
+    ) -> tuple[Axes, LinearModel]:
         """Return the state with the steps of the next round, and the model that this one gives."""
         state = self._with_noise(context, reading)
         noise = reading.round_off**2 + (0 if state.noise is None else state.noise)
         data = context.misfit.around(reading.means, np.sqrt(noise))
-        # The variance of a pair's odd part, summed over the residuals.
-        floor = float(_squares(data, np.sqrt(noise / 2))) + np.finfo(float).tiny
-        steps = np.abs(np.diag(probes.directions))
-        steps, odd = np.where(steps > 0, steps, self.steps), _squares(data, reading.odd)
-        floors = floor + self.roughness
-        signals = np.sqrt(np.maximum(odd - floors, floors / 4))
-        is_lost = np.asarray(np.isnan(reading.odd[:, data.used]).all(axis=1))
+        changes, steps = _Changes.of(data, reading, noise), np.abs(np.diag(probes.directions))
+        steps, floors = np.where(steps > 0, steps, self.steps), changes.floor + self.roughness
+        signals = _size(changes.odd - floors, floors)
         if not self.is_forward:
-            state, spoilt = state._calibrated(problem, probes.centre, data, reading, steps, floor)
+            state, spoilt = state._calibrated(problem, probes.centre, data, changes, steps)
         else:
             state = replace(state, is_calibrated=False)
             spoilt = np.full(len(steps), _FORWARD_PRECISION)
         forward = np.minimum(_FORWARD_SIGNAL * np.sqrt(floors) / signals * steps, state.steps)
         is_smooth = self.is_forward or (state.is_calibrated and np.all(spoilt < _FORWARD_ERROR**2))
-        serves = is_smooth and state.noise is None and not is_lost.any()
+        serves = is_smooth and state.noise is None and not changes.is_lost.any()
         serves = serves and bool(np.all(forward >= problem.min_step))
         weights = self._weights(
             state, signals / steps, data.residuals(reading.means), probes.centre
@@ -152,7 +172,7 @@ class Axes:
         noise[data.used] += state.roughness.min() / len(data.data) / data.precisions
         forward = _allowed(problem, probes.centre, forward)
         state = replace(state, weights=weights, forward=forward, is_forward=bool(serves))
-        return state, Differences(reading, weights, noise, spoilt)
+        return state, LinearModel(reading, weights, noise, spoilt)
 
     def _weights(self, state: Axes, slopes: Array, residuals: Array, x: Array) -> Array:
         """Return the weights that follow from the `slopes` and the calibrated `state`.
@@ -185,13 +205,10 @@ class Axes:
         return replace(self, noise=shares * math.sqrt(total) * math.sqrt(before))
 
     def _calibrated(
-        self, problem: Problem, x: Array, data: Misfit, reading: Reading, steps: Array, floor: float
+        self, problem: Problem, x: Array, data: Misfit, changes: _Changes, steps: Array
     ) -> tuple[Axes, Array]:
         """Choose the next central steps. Also return the share by which these `steps` are off."""
-        odd, even = _squares(data, reading.odd), _squares(data, reading.even)
-        is_lost, is_lopsided = (
-            np.isnan(part[:, data.used]).all(axis=1) for part in (reading.odd, reading.even)
-        )
+        odd, even, is_lost, is_lopsided, floor = changes
         # The even part has twice the floor's variance, and its square scatters beyond that.
         chance = 2 + math.sqrt(_SCATTER / len(data.data))
         is_blind = (odd <= chance * floor) & (even <= 2 * chance * floor) & ~is_lost
@@ -199,7 +216,7 @@ class Axes:
         is_rough, roughness = self._roughness(steps, ratios, even)
         floors = floor + roughness
         bends = even - chance * floors
-        signal, bend = (np.sqrt(np.maximum(own, floors / 4)) for own in (odd - floors, bends))
+        signal, bend = _size(odd - floors, floors), _size(bends, floors)
         # The paper's trade: a slope is off by noise / signal, and by about (bend / signal)**2.
         factors = (np.sqrt(floors) / bend * np.maximum(signal, bend) / bend) ** (1 / 3)
         least, most = _EXACT_CHANGES if self.noise is None else _NOISY_CHANGES
@@ -252,6 +269,11 @@ def _ample(problem: Problem) -> Array:
 def _squares(data: Misfit, changes: Array) -> Array:
     """Return what independent `changes` in the outputs, on its last axis, add to the misfit."""
     return np.asarray(np.nan_to_num(changes)[..., data.used] ** 2 @ data.precisions)
+
+
+def _size(squares: Array, floors: Array) -> Array:
+    """Return the roots of `squares`, but at least half of what noise with these `floors` hides."""
+    return np.asarray(np.sqrt(np.maximum(squares, floors / 4)))
 
 
 def _allowed(problem: Problem, x: Array, steps: Array) -> Array:

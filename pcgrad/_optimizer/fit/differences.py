@@ -93,7 +93,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Differences:
+class LinearModel:
     """A `reading` as an `OutputModel`, in a frame that divides each coordinate by its weight."""
 
     reading: Reading

@@ -22,7 +22,7 @@ from pcgrad._optimizer.fit.differences import Probes, Reading
 from pcgrad._optimizer.fit.misfit import LocalMisfit
 from pcgrad._optimizer.fit.moves import Attempts
 from pcgrad._optimizer.fit.outlook import Outlook, described
-from pcgrad._optimizer.fit.pool import FIRST_RADIUS, Pool, are_wild
+from pcgrad._optimizer.fit.pool import POOL_RADIUS, Pool, have_exploded
 from pcgrad._optimizer.fit.recorder import MisfitRecorder
 from pcgrad._optimizer.phase import Context, NextBatch, OptimizerPhase, Step
 from pcgrad._optimizer.problem.coordinates import Warp
@@ -45,7 +45,9 @@ _REMEMBERED = 4
 # The last move may go this many times as far as the probes.
 _UNCHECKED = 2.0
 # A round whose misfit has grown by this factor would spoil the regression, and is forgotten.
-_WILD = 100.0
+_SPOILING = 100.0
+# Noise at a trial beyond this many times that at x is no excuse for a higher misfit.
+_MOST_NOISE = 10.0
 # After a move that kept its promise, the trust radius is at least this multiple of its length.
 _WIDER_RADIUS = 2.0
 # The decrease that remains allows for this many more moves like the last.
@@ -202,8 +204,8 @@ class Fitting(OptimizerPhase):
         return context.problem.box.clip(self.warp.to_x(points))
 
     def _usable(self, context: Context, calls: Calls) -> Calls:
-        """Return `calls` in the coordinates of the warp. Wild ones count as failed."""
-        costs = np.where(are_wild(calls, context.unit), np.nan, calls.costs)
+        """Return `calls` in the coordinates of the warp. Explosions count as failed."""
+        costs = np.where(have_exploded(calls, context.unit), np.nan, calls.costs)
         values = np.where(np.isnan(costs)[:, None], np.nan, calls.values)
         return replace(calls, points=self.warp.to_u(calls.points), values=values, costs=costs)
 
@@ -345,7 +347,7 @@ class Fitting(OptimizerPhase):
         steps = np.sqrt(self.axes.steps * self.axes.last_steps)
         steps = np.minimum(steps, self.axes.widest(self.warp.apply(context.problem), self.trial))
         pool = Pool.begin(context, steps, self._recent(context), self.trial)
-        state = replace(self, pool=pool, radius=FIRST_RADIUS * len(steps) ** 0.25)
+        state = replace(self, pool=pool, radius=POOL_RADIUS * len(steps) ** 0.25)
         if not calls or pool.calls is None:
             return state
         return state._moving(context, *pool.refitted(context, self.trial), calls)
@@ -364,11 +366,10 @@ class Fitting(OptimizerPhase):
         if not (seen and is_open) or np.any(np.isnan(seen.means) & ~np.isnan(local.means)):
             return self._moving(context, pool, local, calls)
         misfit, error = local.misfit()
-        # Far more noise at the trial than at x is no excuse for it.
-        margin = SIGNIFICANT * math.hypot(seen.error, min(error, math.sqrt(_WILD) * seen.error))
+        margin = SIGNIFICANT * math.hypot(seen.error, min(error, _MOST_NOISE * seen.error))
         if misfit > seen.misfit + margin:
-            is_wild = before.calls and misfit > _WILD * (abs(seen.misfit) + margin)
-            pool, local = (before if is_wild else pool).refitted(context, seen.tangent.centre)
+            spoils = before.calls and misfit > _SPOILING * (abs(seen.misfit) + margin)
+            pool, local = (before if spoils else pool).refitted(context, seen.tangent.centre)
             radius = AFTER_RISE * moved
         elif seen.misfit - misfit + margin < seen.tangent.promise(self.trial) / 4:
             radius = AFTER_SHORTFALL * moved

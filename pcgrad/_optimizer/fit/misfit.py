@@ -175,17 +175,17 @@ class LocalMisfit:
         errors = (turn * np.sqrt(np.maximum(sizes, 0))).T
         return errors @ root.T @ root, self._sandwiched(root), np.linalg.qr(axes[:, ~known])[0].T
 
-    def lacks_calls(self, sizes: Array, per_datum: float) -> bool:
+    def lacks_calls(self, sizes: Array, dispersion: float) -> bool:
         """Return whether more calls might yet determine a direction that is open.
 
         They will not if the parameters' effects cancel there, or if even the steepest slope that
-        the calls allow gives an error beyond the `sizes`, for a misfit of `per_datum`.
+        the calls allow gives an error beyond the `sizes`, for data of that `dispersion`.
         """
         strengths, axes = (part[..., ~self._known] for part in self.strengths)
         steepest, moves = np.maximum(strengths, 1), self.shape @ axes
         effects = np.sum(np.linalg.solve(self.shape.T, self._slopes) ** 2, axis=1)
         cancels = steepest < _CANCELLING**2 * (effects @ moves**2)
-        is_flat = steepest <= per_datum * np.max((moves.T / sizes) ** 2, axis=1, initial=0)
+        is_flat = steepest <= dispersion * np.max((moves.T / sizes) ** 2, axis=1, initial=0)
         # Fewer outputs than parameters leave some directions open for certain.
         certain = max(len(self._known) - len(self._residuals), 0)
         return bool(np.sum(~(cancels | is_flat)) > certain)

@@ -173,12 +173,9 @@ class Attempts:
             points[row] = np.nan if x is None else x
         corrections = tangent.moves_to(points) - tangent.moves_to(self.points)
         # A correction that is longer than its move says only that the move was too long.
-        if not len(
-            rows := np.flatnonzero(
-                useful & (np.hypot.reduce(corrections, 1, initial=0) < self.lengths)
-            )
-        ):
+        useful &= np.hypot.reduce(corrections, 1, initial=0) < self.lengths
+        if not useful.any():
             return None
-        rows = np.resize(rows, len(points))
+        rows = np.resize(np.flatnonzero(useful), len(points))
         moves = {name: getattr(self, name)[rows] for name in ("dampings", "lengths", "promises")}
         return replace(self, points=points[rows], is_curved=True, **moves)

@@ -107,10 +107,11 @@ def described(
     (means, slopes), inverse, fun = fit.at(0 * x), np.linalg.inv(shape), max(misfit, 0.0)
     gradient, covariance = local.gradient
     noise_root, data_root, flat = local.parameter_roots()
-    per_datum = 1.0
+    # The factor on the variance of the data, which the residuals give if their errors are unknown.
+    dispersion = 1.0
     if problem.observed and not problem.observed.has_errors:
         spare = np.sum(~np.isnan(means[local.data.used])) - len(data_root)
-        per_datum = fun / spare if spare > 0 else math.nan
+        dispersion = fun / spare if spare > 0 else math.nan
     sizes = np.maximum(warp.apply(problem).step_limits.guesses[0], np.abs(local.centre))
     step = steps / warp.derivative(x)
     record = Record(x, fun, error, step, local.noise(), means, fit.mean_variance**0.5)
@@ -120,6 +121,6 @@ def described(
         minimum=warp.to_x(target),
         minimum_stderr=coordinate_errors(noise_root, flat, problem.with_implied(shape), _INVOLVED),
         outputs_jac=slopes.T @ inverse,
-        covariance_root=math.sqrt(per_datum) * data_root @ shape.T,
-        lacks_calls=local.lacks_calls(sizes, per_datum if per_datum > 0 else 1.0),
+        covariance_root=math.sqrt(dispersion) * data_root @ shape.T,
+        lacks_calls=local.lacks_calls(sizes, dispersion if dispersion > 0 else 1.0),
     )

@@ -20,7 +20,7 @@ from pcgrad._typing import Array, Mask
 # In units of the calibrated steps, times the fourth root of the dimension: the first probes,
 _FIRST_STEP = 0.7
 # the first trust radius,
-FIRST_RADIUS = 2.0
+POOL_RADIUS = 2.0
 # and the first guess at the distance over which the outputs bend.
 _FIRST_LENGTH = 7.0
 # Each round tries that distance, and the coupling of pairs, at these factors too.
@@ -64,7 +64,7 @@ _STRAIGHT = 0.1
 # Of the calls before it, the pool takes those within so many calibrated steps.
 _RECALLED = 3.0
 # A constant that marks forbidden points, or an explosion, has this many times the usual misfit.
-_WILD = 1e8
+_EXPLOSION = 1e8
 # A round lies at an edge if more than this share of its calls fail. Half of its pairs then do.
 _AT_EDGE = 0.25
 # Probes are stretched along a valley by this power of its flatness,
@@ -114,7 +114,7 @@ class Pool:
 
     def least_pairs(self, context: Context) -> int:
         """Return the size of the smallest round."""
-        return _LEAST_PAIRS + -_LEAST_PAIRS % context.limits.whole_pairs
+        return context.limits.rounded_up(_LEAST_PAIRS)
 
     def points(self, context: Context, problem: Problem, room: Box, centre: Array) -> Array:
         """Return those of the next round."""
@@ -134,7 +134,7 @@ class Pool:
         """Return the pool with more `calls`, whose points are in its coordinates."""
         calls = calls.select(~np.isnan(calls.costs))
         if len(calls):
-            calls = calls.select(~are_wild(calls, float(np.quantile(calls.costs, 1 / 4))))
+            calls = calls.select(~have_exploded(calls, float(np.quantile(calls.costs, 1 / 4))))
         rows = calls.pairs()
         if not context.problem.crn:
             # Independent calls that have lost their mates make pairs with each other.
@@ -184,11 +184,8 @@ class Pool:
         step = np.clip(step, _CHANGES[0] * self.step, (0.5 if at_edge else _CHANGES[1]) * self.step)
         least = _NARROWEST * np.max(np.abs(trial) / self.scale, initial=1)
         most = math.sqrt(len(trial)) * np.min(widest / self.scale)
-        widen = (
-            _ADJUST
-            if local.strengths[0].min(initial=np.inf) < _ENOUGH_STRENGTH and not at_edge
-            else 1 / _ADJUST
-        )
+        is_weak = local.strengths[0].min(initial=np.inf) < _ENOUGH_STRENGTH
+        widen = _ADJUST if is_weak and not at_edge else 1 / _ADJUST
         return replace(
             self,
             stretch=self._stretched(local),
@@ -200,7 +197,7 @@ class Pool:
     def _round_size(self, context: Context) -> int:
         left, whole, problem = context.pairs_left, context.limits.whole_pairs, context.problem
         least = max(problem.dim + 1, 3, _LEAST_SHARE * min(context.limits.maxfev // 2, AMPLE_PAIRS))
-        pairs = whole * math.ceil(max(least, _GROWTH * self.settled_pairs) // 1 / whole)
+        pairs = context.limits.rounded_up(int(max(least, _GROWTH * self.settled_pairs)))
         most = max(problem.batch_pairs * problem.dim // max(problem.dim, context.width), 3)
         pairs = min(left if left < pairs + max(pairs // 2, 2) else pairs, most)
         return max(pairs // whole * whole, self.least_pairs(context))
@@ -236,6 +233,6 @@ class Pool:
         return np.asarray(axes * stretch @ axes.T)
 
 
-def are_wild(calls: Calls, usual: float) -> Mask:
+def have_exploded(calls: Calls, usual: float) -> Mask:
     """Return which calls lie so far above the `usual` misfit that they say nothing of slopes."""
-    return np.asarray(calls.costs > _WILD * usual) & (usual > 0)
+    return np.asarray(calls.costs > _EXPLOSION * usual) & (usual > 0)

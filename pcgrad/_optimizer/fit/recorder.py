@@ -37,9 +37,8 @@ class MisfitRecorder:
         counts, data = worked.sum(axis=0), self.data
         assert self.forecast.outputs is not None
         # An output that never has a value is no part of the fit.
-        if not (known := counts[data.used & ~np.isnan(self.forecast.outputs)]).all() or not len(
-            known
-        ):
+        known = counts[data.used & ~np.isnan(self.forecast.outputs)]
+        if not (len(known) and known.all()):
             return None
         # Measured from one of them, equal values have exactly that mean and no variance.
         level = calls.values[worked.argmax(axis=0), np.arange(len(counts))]
