@@ -11,6 +11,12 @@ from scipy.optimize import Bounds
 
 from pcgrad._typing import Array, Indices, Mask
 from pcgrad._validation import CoordinateError, as_real_array
+from pcgrad._warnings import warn
+
+_CURE_FOR_ENDS = (
+    "If they are (all lows, all highs), as for least_squares and curve_fit, pass "
+    "scipy.optimize.Bounds(lows, highs)."
+)
 
 
 def reusable(bounds: Any) -> Any:
@@ -39,8 +45,10 @@ class Box:
                 pairs = np.array(reusable(bounds), dtype=object)
         except ValueError as error:
             raise ValueError(f"{usage}; got {bounds!r}.") from error
-        if pairs.shape not in {(2,), (1, 2), (dim, 2)}:
-            raise ValueError(f"{usage}; got {bounds!r}.")
+        cure = f" {_CURE_FOR_ENDS}" if _as_ends(bounds, dim) else ""
+        # Ends of unlike lengths, as in (0, [1, 2]), have the shape of one pair.
+        if pairs.shape not in {(2,), (1, 2), (dim, 2)} or (cure and pairs.ndim == 1):
+            raise ValueError(f"{usage}; got {bounds!r}.{cure}")
         pairs = np.broadcast_to(pairs, (dim, 2))
         lower = as_real_array("bounds", [-np.inf if low is None else low for low in pairs[:, 0]])
         upper = as_real_array("bounds", [np.inf if high is None else high for high in pairs[:, 1]])
@@ -48,7 +56,7 @@ class Box:
             index = int(np.argmin(lower <= upper))
             mistake = CoordinateError(
                 f"{name} must have low <= high, with None for no limit; pair {{}} has "
-                f"({lower[index]}, {upper[index]}).",
+                f"({lower[index]}, {upper[index]}).{cure}",
                 index,
             )
             raise mistake if name == "bounds" else ValueError(str(mistake))
@@ -101,3 +109,46 @@ class Box:
                 f"[{self.lower[index]}, {self.upper[index]}]. Move the point or widen the bounds.",
                 index,
             )
+
+
+def check_form(bounds: Any, points: Array) -> None:
+    """Warn, or raise, if the `bounds` of two coordinates seem meant as (all lows, all highs).
+
+    That is least_squares' form, which has the shape of two pairs. The signs of it are a tuple of
+    lists, and `points` that lie only within the bounds as read that way.
+    """
+    ends = _as_ends(bounds, 2) if points.shape[-1] == 2 else None
+    if ends is None or ends.excess(points).any():
+        return
+    pairs = Box.from_bounds(bounds, 2)
+    if pairs.upper[0] == pairs.lower[1]:
+        # Both readings give the same box.
+        return
+    are_tuples = [isinstance(own, tuple) for own in bounds]
+    has_form = isinstance(bounds, tuple) and not any(are_tuples)
+    is_outside = pairs.excess(points).any() and not (isinstance(bounds, list) and all(are_tuples))
+    message = (
+        f"bounds are read as a (low, high) pair for each coordinate; got {bounds!r}. "
+        f"{_CURE_FOR_ENDS} If they are pairs, write them as a list of tuples."
+    )
+    if has_form and is_outside:
+        raise ValueError(message)
+    if has_form or is_outside:
+        warn(message)
+
+
+def _as_ends(bounds: Any, dim: int) -> Box | None:
+    """Return the box that `bounds` would be as (all lows, all highs), if they can be that."""
+    if not isinstance(bounds, tuple | list | np.ndarray):
+        return None
+    try:
+        lower, upper = (np.array(own, dtype=object) for own in bounds)
+        if (dim,) not in (lower.shape, upper.shape):
+            return None
+        lower, upper = (
+            np.broadcast_to(np.where(np.equal(own, np.array(None)), end, own), dim).astype(float)
+            for own, end in ((lower, -np.inf), (upper, np.inf))
+        )
+    except (TypeError, ValueError):
+        return None
+    return Box(lower, upper) if np.all(lower <= upper) else None

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcgrad._box import Box, reusable
+from pcgrad._box import Box, check_form, reusable
 from pcgrad._calibration.calibrator import LEAST_PAIRS
 from pcgrad._calibration.signs import random_signs
 from pcgrad._check.claim import Claim, Tolerance
@@ -188,6 +188,7 @@ def check_gradient(
     with names.in_errors():
         point = as_point("x", numbers)
         box = Box.from_bounds(given["bounds"], len(point))
+        check_form(given["bounds"], point)
         box.require("x", point)
     budget, tolerance = check_count("budget", budget), Tolerance(rtol, atol)
     scale = read_scale(given["x_scale"], point, box)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pcgrad._box import reusable
+from pcgrad._box import check_form, reusable
 from pcgrad._calibration.formulas import PILOT_DEFAULTS
 from pcgrad._evaluation.fingerprint import Fingerprint
 from pcgrad._evaluation.function import function_settings
@@ -61,6 +61,7 @@ class DerivativeEstimator(BaseEstimator):
         self._runs: dict[Key, PointRun] = {}
         points = self._read_points(X, reset=True)
         estimation = Estimation(self._params(), points, Earlier())
+        check_form(self.bounds, points.rows)
         runs = estimation.start()
         estimation.pilot(runs)
         self._calibration: list[Array] = []

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from pcgrad._box import Box, reusable
+from pcgrad._box import Box, check_form, reusable
 from pcgrad._evaluation.function import UserFunction
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.door import read_job
@@ -78,7 +78,8 @@ def PCSPSA(
     args : tuple, default=()
         Further arguments of `fun`. Beside a dict, use `functools.partial` instead.
     bounds : sequence of (low, high) or scipy.optimize.Bounds, optional
-        `fun` is never called outside them.
+        `fun` is never called outside them. Give a pair for each coordinate, as to `minimize`, and
+        not all lows and then all highs, as to `least_squares`.
     constraints : LinearConstraint, NonlinearConstraint, dict or a list of those, optional
         As in scipy, and free of noise. Linear ones hold at every call. Nonlinear ones and dicts
         hold at every iterate, and at every call with ``keep_feasible``. A start that breaks them is
@@ -249,9 +250,12 @@ def _preconfigured(preset: dict[str, Any], /, *positional: Any, **options: Any) 
         # A host such as Qiskit passes bounds of its own, which may be no limits at all.
         names, numbers = Names.read("x0", given["x0"])
         with names.in_errors():
-            dim = len(as_point("x0", numbers))
-            both = (names.options({"bounds": own["bounds"]})["bounds"] for own in (preset, given))
-            box = Box.within(*(Box.from_bounds(own, dim) for own in both))
+            x0 = as_point("x0", numbers)
+            both = [names.options({"bounds": own["bounds"]})["bounds"] for own in (preset, given)]
+            boxes = [Box.from_bounds(own, len(x0)) for own in both]
+            for own in both:
+                check_form(own, x0)
+            box = Box.within(*boxes)
         given["bounds"] = np.column_stack([box.lower, box.upper])
     given["constraints"] = preset["constraints"] + as_list(given.get("constraints"))
     return PCSPSA(**(preset | given))

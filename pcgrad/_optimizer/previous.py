@@ -58,7 +58,7 @@ def read_previous(
     if not problem.explore:
         raise ValueError("previous informs the search of the box, and needs explore=True.")
     if isinstance(previous, str | os.PathLike):
-        previous = _from_journal(Journal(previous, "previous"), reader, own)
+        previous = _from_journal(_opened(previous), reader, own)
     rows = read_rows(previous, reader, problem.dim, by_position=isinstance(reader, Names))
     coordinates = Coordinates(problem)
     rows.drop(
@@ -138,6 +138,17 @@ def given_calls(coordinates: Coordinates, points: Array, values: Array, costs: A
 def _agree(coordinates: Coordinates, points: Array) -> Mask:
     expected = coordinates.points(points[:, coordinates.free])
     return np.asarray(np.isclose(expected, points).all(axis=1))
+
+
+def _opened(path: Any) -> Journal:
+    """Return the journal at `path`. Any other file is likely to be a table."""
+    try:
+        return Journal(path, "previous")
+    except ValueError as error:
+        raise ValueError(
+            "previous, as a path, must name a journal. Read a table with pandas and pass that, as "
+            f"in previous=pandas.read_csv(path). {error}"
+        ) from None
 
 
 def _from_journal(journal: Journal, reader: Reader, own: tuple[Path, str] | None) -> Any:

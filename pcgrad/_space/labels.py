@@ -6,7 +6,6 @@ import ast
 import json
 import math
 import re
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -26,6 +25,11 @@ _MISSING = ("NAType", "NaTType")
 _REMEMBERED = 4096
 # How numpy prints a scalar within a list, a tuple or a dict.
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+# Quoted text with none but the escapes that `repr` writes.
+_QUOTED = re.compile(r"""(?<!\w)(['"])(?:\\[\\'"nrtxuU]|(?!\1)[^\\])*\1""")
+# Outside of that, what no literal has and Python's parser may warn of: other quotes and escapes,
+# and the keywords that can follow a digit, as in "1in".
+_NO_LITERAL = re.compile(r"""['"\\#]|and|else|i[fns]|not|or""")
 
 
 def is_number(value: object) -> bool:
@@ -111,8 +115,10 @@ def _parsed(text: str) -> Any:
 
 
 def _literal(text: str) -> Any:
-    # Python warns of odd text before it refuses it.
-    with warnings.catch_warnings(action="ignore"):
-        found = ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", text))
+    source = _NUMPY_SCALAR.sub(r"\1", text)
+    # The parser's warnings cannot be silenced, since all threads share the filters.
+    if _NO_LITERAL.search(_QUOTED.sub("", source)):
+        raise ValueError(text)
+    found = ast.literal_eval(source)
     # A number in brackets is negative to an accountant, and positive to Python.
     return text if text.startswith("(") and is_number(found) else found

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import warnings
 from collections import namedtuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pcgrad import PCSPSA, PCGradientEstimator, PCSPSAOptimizer, tune
 from pcgrad._optimizer import checkpoint
+from pcgrad._space.labels import untyped
 
 SPACE = {
     "x": (0.0, 1.0),
@@ -133,6 +135,29 @@ def test_a_row_is_not_guessed_at(entry, cell, cause, given):
 def test_previous_that_cannot_be_matched_is_refused(previous, cause):
     with pytest.raises(ValueError, match=cause):
         tune(lambda **params: pytest.fail("It was called."), SPACE, previous=previous)
+
+
+def test_the_path_of_a_table_is_refused_with_the_cure(tmp_path, given):
+    TABLE.to_csv(path := tmp_path / "trials.csv", index=False)
+    with pytest.raises(ValueError, match=r"previous=pandas\.read_csv"):
+        tune(lambda **params: 0, SPACE, previous=path, random_state=0)
+    assert_allclose(given(pd.read_csv(path)), given(TABLE))
+
+
+@pytest.mark.parametrize("text", ["1in", "3or 4", "0x1for", r"'\d'", r"['\777']", r"b'\u1'"])
+def test_odd_text_stays_text_without_a_warning_or_a_filter(text, monkeypatch):
+    with (
+        warnings.catch_warnings(record=True, action="always") as said,
+        monkeypatch.context() as own,
+    ):
+        own.delattr(warnings, "catch_warnings")
+        assert untyped(text) == text
+    assert not said
+
+
+def test_literals_may_quote_anything():
+    value = ("1in", "it's", 'a "b" or #c\\d\n', None, False, -1e-5, {"if": (1,)})
+    assert untyped(repr(value)) == untyped(value)
 
 
 def test_a_column_of_the_table_itself_is_not_taken_for_a_parameter():

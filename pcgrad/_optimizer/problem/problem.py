@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeWarning
 
-from pcgrad._box import Box, reusable
+from pcgrad._box import Box, check_form, reusable
 from pcgrad._calibration.formulas import PilotDesign
 from pcgrad._calibration.limits import StepLimits
 from pcgrad._calibration.line import FAR
@@ -91,6 +91,7 @@ class Problem:
         start = as_point("x0", x0)
         check_dimension("x0", start.size)
         box = Box.from_bounds(bounds, start.size)
+        check_form(bounds, start)
         if (integers := _read_integrality(integrality, start.size)) is not None:
             box = _whole_box(box, integers)
         if np.any(box.clip(start) != start):
