@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcgrad import PCGradientEstimator
+import pcgrad
 
 # A correct statistical test fails at this many standard errors about once in 15,000 seeds.
 Z = 4.0
@@ -47,7 +47,7 @@ class Recorder:
 
 
 def estimate(func, x, **params):
-    return PCGradientEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
+    return pcgrad.PCGradientEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
 
 
 def replicate(func, x, count, **params):
