@@ -39,7 +39,8 @@ GUIDES = {"tuning": check_tuning, "fitting": check_fitting}
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if SNIPPET.search(page.read_text("utf-8"))],
+    # test_recipes.py runs the recipes.
+    [page for page in PAGES if SNIPPET.search(page.read_text("utf-8")) and page.stem != "recipes"],
     ids=lambda p: p.name,
 )
 def test_the_snippets_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
