@@ -44,7 +44,7 @@ class DerivativeEstimator(BaseEstimator):
     def fit(self, X: PerCoordinate, y: ArrayLike | None = None) -> Self:
         """Run the pilot at each point.
 
-        It takes about a fifth of the budget for one coordinate, and half from ten coordinates on.
+        It takes about a sixth of the budget for one coordinate, and a third for ten.
 
         Parameters
         ----------
