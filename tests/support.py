@@ -50,9 +50,17 @@ def estimate(func, x, **params):
     return pcgrad.PCGradientEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
 
 
+def hessian(func, x, **params):
+    return pcgrad.PCHessianEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
+
+
 def replicate(func, x, count, **params):
     """Estimate at `count` copies of x, each of which has random streams of its own."""
     return estimate(func, np.tile(x, (count, 1)), vectorized=True, **params)
+
+
+def half_widths(result):
+    return np.ptp(result.confidence_interval(), axis=0) / 2
 
 
 def assert_within_error(result, truth):

@@ -10,15 +10,10 @@ from scipy.linalg import expm_frechet
 from scipy.stats import binom, norm
 
 from benchmarks.gradient import programs
-from pcgrad import PCHessianEstimator
-from tests.support import Z, assert_within_error, estimate
+from tests.cases import ROUGH
+from tests.support import Z, assert_within_error, estimate, hessian
 
-ROUGH = "deterministic but rough.*set max_step"
 quietly = pytest.mark.filterwarnings("ignore:func is deterministic but rough")
-
-
-def second(func, x, **params):
-    return PCHessianEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
 
 
 def hashed(x):
@@ -64,7 +59,7 @@ def test_a_tree_gives_the_greeks_of_its_trend():
     assert_within_error(delta, norm.cdf(d1))
     with pytest.warns(RuntimeWarning, match=ROUGH):
         gamma, truth = (
-            second(call, spots, bounds=(1, None), diagonal=True),
+            hessian(call, spots, bounds=(1, None), diagonal=True),
             norm.pdf(d1) / (0.2 * spots),
         )
     assert_within_error(gamma, truth)
@@ -106,13 +101,13 @@ def test_the_curvature_of_a_sharp_fit():
     def chi_square(x):
         return np.sum((3e5 * np.exp(-times / x[0]) - counts) ** 2 / counts) / 2
 
-    assert second(chi_square, [2.0]).hessian[0] == pytest.approx(counts @ times**2 / 16, rel=1e-7)
+    assert hessian(chi_square, [2.0]).hessian[0] == pytest.approx(counts @ times**2 / 16, rel=1e-7)
 
 
 def test_the_errors_of_a_fit_that_ends_on_a_bound():
     shapes = np.exp(-np.outer(np.linspace(0, 1, 40), [2, 2.3, 0]))
     counts = shapes @ (x := np.array([800.0, 0, 20]))
-    found = second(lambda p: np.sum(shapes @ p - counts * np.log(shapes @ p)), x, bounds=(0, None))
+    found = hessian(lambda p: np.sum(shapes @ p - counts * np.log(shapes @ p)), x, bounds=(0, None))
     exact = shapes.T @ (shapes / counts[:, None])
     np.testing.assert_allclose(np.linalg.inv(found.hessian), np.linalg.inv(exact), rtol=0.02)
 
@@ -128,7 +123,7 @@ def test_a_hessian_of_loosely_converged_energies():
         return -782.4 + 0.2 * np.expm1(x[0] - x[1]) ** 2 - 0.002 * x[2] ** 2 + 1e-6 * hashed(x)
 
     with pytest.warns(RuntimeWarning, match=ROUGH):
-        found = second(energy, [1.8, 1.8, 0.0]).hessian
+        found = hessian(energy, [1.8, 1.8, 0.0]).hessian
     np.testing.assert_allclose(found, [[0.4, -0.4, 0], [-0.4, 0.4, 0], [0, 0, -0.004]], atol=1e-3)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pcgrad import PCGradientEstimator
+from tests.cases import raising_at
 from tests.support import Recorder, assert_within_error, estimate, noisy_sines, q
 
 
@@ -17,17 +18,6 @@ def failing(rate, outcome):
         if isinstance(outcome, type):
             raise outcome("no luck")
         return outcome
-
-    return func
-
-
-def raising_at(call, error):
-    calls = itertools.count(1)
-
-    def func(x, rng):
-        if next(calls) == call:
-            raise error
-        return q(x, rng)
 
     return func
 

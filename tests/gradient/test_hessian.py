@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.utils import estimator_checks as checks
 
 from pcgrad import PCHessianEstimator
-from tests.support import Recorder, assert_covers, q
+from tests.support import Recorder, assert_covers, hessian, q
 
 X = np.array([0.3, 1.2])
 SHARED = np.exp(X[0]) * np.array([np.sin(X[1]), np.cos(X[1])])
@@ -22,10 +22,6 @@ def mean(x):
 
 def noisy(x, rng):
     return mean(x) + 0.003 * rng.standard_normal(x.shape[:-1])
-
-
-def hessian(func, x, **params):
-    return PCHessianEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
 
 
 @pytest.mark.parametrize("unit", [[1, 1], [1e-4, 1e3]])

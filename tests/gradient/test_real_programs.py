@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from benchmarks.gradient import population
 from pcgrad import PCGradientEstimator, check_gradient
+from tests.cases import ROUGH
 from tests.support import (
     Recorder,
     Z,
@@ -19,8 +20,6 @@ from tests.support import (
     noisy_sines,
     replicate,
 )
-
-ROUGH = "deterministic but rough.*set max_step"
 
 
 def with_noise(mean, sd):

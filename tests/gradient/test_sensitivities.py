@@ -5,7 +5,15 @@ import pytest
 
 from benchmarks.gradient import models
 from pcgrad import PCGradientEstimator, PCHessianEstimator, check_gradient
-from tests.support import Recorder, Z, assert_covers, assert_within_error, estimate, replicate
+from tests.support import (
+    Recorder,
+    Z,
+    assert_covers,
+    assert_within_error,
+    estimate,
+    half_widths,
+    replicate,
+)
 
 # A mass, a stiffness, a damping of little effect, an offset below zero, and an idle count.
 X = np.array([2.5, 4000.0, 0.002, -0.4, 30_000.0])
@@ -18,10 +26,6 @@ def machine(x):
 
 def noisy_machine(x, rng):
     return machine(x) * (1 + 0.01 * rng.standard_normal(x.shape[:-1]))
-
-
-def half_widths(result):
-    return result.confidence_interval()[1] - np.asarray(result)
 
 
 def products(seed, deviations):

@@ -5,11 +5,15 @@ import pytest
 from scipy.stats import norm
 
 from pcgrad import PCGradientEstimator, PCHessianEstimator, check_gradient
-from tests.support import assert_covers, assert_within_error, estimate, noisy_sines, q, replicate
-
-
-def half_widths(result):
-    return np.ptp(result.confidence_interval(), axis=0) / 2
+from tests.support import (
+    assert_covers,
+    assert_within_error,
+    estimate,
+    half_widths,
+    noisy_sines,
+    q,
+    replicate,
+)
 
 
 @pytest.mark.parametrize(

@@ -6,19 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen
 
 from pcgrad import PCSPSA
-
-
-def minimise(mean, x0, maxfev, sd=0.1, seed=0, **options):
-    """Minimise `mean`, a function of points in rows, under normal noise."""
-
-    def func(points, rng):
-        return mean(points) + (sd and sd * rng.normal(size=len(points)))
-
-    return PCSPSA(func, x0, maxfev=maxfev, vectorized=True, random_state=seed, **options)
-
-
-def sphere(points):
-    return np.sum(points**2, axis=-1)
+from tests.cases import minimise, sphere
 
 
 def ellipsoid(dim, condition):

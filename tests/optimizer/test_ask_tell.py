@@ -7,13 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcgrad import PCSPSA, PCSPSAOptimizer
+from tests.cases import bowl
 
 OPTIONS = {"maxfev": 300, "random_state": 0}
 
 
 def noisy_bowl():
     rng = np.random.default_rng(0)
-    return lambda points: np.sum((points - 1) ** 2, axis=1) + 0.1 * rng.normal(size=len(points))
+    return lambda points: bowl(points, rng)
 
 
 def finish(optimizer, func):

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint
 
 from benchmarks.optimizer import limits
 from pcgrad import PCSPSA, PCSPSAOptimizer
-from tests.optimizer.test_accuracy import minimise, sphere
+from tests.cases import minimise, sphere
 
 
 def first_round(x0, **options):

@@ -9,14 +9,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 from scipy.sparse import csr_array
 
 from pcgrad import PCSPSA, PCSPSAOptimizer
+from tests.cases import bowl_at
 from tests.support import Recorder, Z
-
-
-def bowl_at(centre, sd=0.05):
-    def func(x, rng):
-        return np.sum((x - centre) ** 2, axis=-1) + sd * rng.standard_normal(x.shape[:-1])
-
-    return func
 
 
 def run(func, x0, constraints=(), bounds=None, **options):

@@ -11,25 +11,11 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcgrad import PCSPSA
-
-
-def bowl(x, rng):
-    return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
+from tests.cases import bowl, raising_at
 
 
 def run(func, x0=(3.0, 2.0), **options):
     return PCSPSA(func, x0, **{"maxfev": 300, "random_state": 0} | options)
-
-
-def raising_at(call, error):
-    counter = itertools.count(1)
-
-    def func(x, rng):
-        if next(counter) == call:
-            raise error
-        return bowl(x, rng)
-
-    return func
 
 
 @pytest.mark.parametrize(
@@ -83,7 +69,7 @@ def test_probes_beyond_the_domain_mark_its_edge(log):
 def test_an_exception_keeps_its_type_and_the_run_resumes(kind, call, tmp_path):
     path = tmp_path / "run.npz"
     with pytest.raises(kind) as caught:
-        run(raising_at(call, kind("boom")), checkpoint=path)
+        run(raising_at(call, kind("boom"), bowl), checkpoint=path)
     notes = " ".join(caught.value.__notes__)
     assert "partial_result" in notes
     assert ("x = [" in notes) == (kind is not KeyboardInterrupt)
@@ -118,16 +104,6 @@ def test_a_vectorized_function_combines_with_workers():
     with parallel_config(backend="threading"):
         results = [run(func, maxfev=5000, vectorized=True, n_jobs=n) for n in (1, 2)]
     assert_array_equal(results[0].x, results[1].x)
-
-
-def test_replayed_noise_is_an_error_that_names_the_cure():
-    own = np.random.default_rng(0)
-    with pytest.raises(RuntimeError, match="parameter named rng"):
-        run(lambda x: np.sum(x**2) + own.normal(), n_jobs=2)
-
-
-def test_a_deterministic_function_is_not_accused():
-    assert_allclose(run(lambda x: np.sum((x - 1) ** 2), n_jobs=2).x, 1)
 
 
 def test_a_dead_worker_leaves_the_checkpoint_usable(tmp_path):

@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from pcgrad import PCSPSA, PCSPSAOptimizer
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.problem.problem import Problem
+from tests.cases import bowl_at
 
 
 def problem(x0, constraints, bounds=None, integrality=None):
@@ -48,16 +49,15 @@ def test_implied_coordinates_solve_the_equalities_even_if_one_repeats():
     assert_allclose((coordinates.points(rng.normal(size=(4, 3))) - x0) @ matrix.T, 0, atol=1e-12)
 
 
-def bowl(target, x0, **options):
-    def func(x, rng):
-        return np.sum((x - target) ** 2) + 0.01 * rng.normal()
-
-    return PCSPSA(func, x0, **{"maxfev": 300, "random_state": 0} | options)
+def solve(target, x0, **options):
+    return PCSPSA(bowl_at(target, 0.01), x0, **{"maxfev": 300, "random_state": 0} | options)
 
 
 @pytest.mark.parametrize("log", [np.log, math.log])
 def test_a_point_outside_a_constraints_domain_breaks_it(log):
-    result = bowl([-1, 1], [2, 0], constraints=NonlinearConstraint(lambda x: log(x[0]), -1, np.inf))
+    result = solve(
+        [-1, 1], [2, 0], constraints=NonlinearConstraint(lambda x: log(x[0]), -1, np.inf)
+    )
     assert result.x == pytest.approx([np.exp(-1), 1], abs=0.02)
 
 
@@ -75,7 +75,7 @@ def test_an_infeasible_answer_is_no_success():
 
 def test_an_equality_keeps_its_small_terms():
     limit = LinearConstraint([1, 1, 1], 2e10 + 2, 2e10 + 2)
-    assert bowl([2e10, 3, 4], [2e10, 1, 1], constraints=limit).maxcv < 1e-4
+    assert solve([2e10, 3, 4], [2e10, 1, 1], constraints=limit).maxcv < 1e-4
 
 
 SUM = {"type": "eq", "fun": lambda x: x.sum() - 1}
@@ -93,7 +93,7 @@ SUM = {"type": "eq", "fun": lambda x: x.sum() - 1}
     ],
 )
 def test_repeated_and_thin_constraints_do_not_stall_it(constraints):
-    result = bowl([1, 0, 0], np.ones(3) / 3, constraints=constraints)
+    result = solve([1, 0, 0], np.ones(3) / 3, constraints=constraints)
     assert result.success
     assert result.x == pytest.approx([1, 0, 0], abs=0.04)
 
@@ -101,7 +101,7 @@ def test_repeated_and_thin_constraints_do_not_stall_it(constraints):
 def test_a_constraints_jac_takes_the_place_of_differences():
     calls = []
     ball = NonlinearConstraint(lambda x: calls.append(x) or x @ x, 0, 1, jac=lambda x: 2 * x)
-    result = bowl(1, np.zeros(9), constraints=[ball, LinearConstraint([1, -1] + [0] * 7, 0, 0)])
+    result = solve(1, np.zeros(9), constraints=[ball, LinearConstraint([1, -1] + [0] * 7, 0, 0)])
     assert result.x == pytest.approx(1 / 3, abs=0.02)
     assert len(calls) < 3 * result.nfev
 
@@ -117,22 +117,22 @@ def test_a_feasible_point_far_away_is_found(unit):
 def test_infeasible_is_said_only_when_it_is_proven():
     ball = NonlinearConstraint(lambda x: x @ x, 0, 1)
     with pytest.raises(ValueError, match="is infeasible"):
-        bowl(0, [1, 1], constraints=[ball, LinearConstraint(np.eye(2), 1, 1)])
+        solve(0, [1, 1], constraints=[ball, LinearConstraint(np.eye(2), 1, 1)])
     with pytest.raises(ValueError, match="there may be one"):
-        bowl(0, [1, 1], constraints=[ball, LinearConstraint([1, 1], 2, 3)])
+        solve(0, [1, 1], constraints=[ball, LinearConstraint([1, 1], 2, 3)])
 
 
 def test_bounds_that_stand_for_none_give_no_scale():
-    assert bowl(3, [0, 0], bounds=(-1e20, 1e20)).x == pytest.approx(3, abs=0.01)
+    assert solve(3, [0, 0], bounds=(-1e20, 1e20)).x == pytest.approx(3, abs=0.01)
 
 
 def test_too_many_coordinates_are_refused_before_a_matrix_is_made_dense():
     with pytest.raises(ValueError, match="the limit is 500"):
-        bowl(0, np.zeros(100_000), constraints=LinearConstraint(sparse.eye(100_000), -1, 1))
+        solve(0, np.zeros(100_000), constraints=LinearConstraint(sparse.eye(100_000), -1, 1))
 
 
 def test_the_solver_for_whole_numbers_prints_nothing(capfd):
     matrix, x0 = np.random.default_rng(0).integers(1, 8, (2, 12)), np.full(12, 5.0)
     limit = LinearConstraint(matrix, matrix @ x0, matrix @ x0)
-    assert bowl(3, x0, constraints=limit, integrality=True, bounds=(0, 10), maxfev=60).maxcv == 0
+    assert solve(3, x0, constraints=limit, integrality=True, bounds=(0, 10), maxfev=60).maxcv == 0
     assert capfd.readouterr() == ("", "")

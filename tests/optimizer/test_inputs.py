@@ -8,21 +8,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcgrad import PCSPSA, PCGradientEstimator
+from tests.cases import bowl, bowl_at
+from tests.support import Recorder
 
 
-class Bowl:
-    """A noisy bowl around 1 that keeps the points of its calls."""
-
-    def __init__(self, sd=0.1):
-        self.calls, self.sd = [], sd
-
-    def __call__(self, x, rng):
-        self.calls.append(x.copy())
-        return np.sum((x - 1) ** 2) + self.sd * rng.normal()
-
-
-def run(func=None, x0=(3.0, 2.0), **options):
-    return PCSPSA(func or Bowl(), x0, **{"maxfev": 100, "random_state": 0} | options)
+def run(func=bowl, x0=(3.0, 2.0), **options):
+    return PCSPSA(func, x0, **{"maxfev": 100, "random_state": 0} | options)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +29,7 @@ def test_a_scalar_x0():
 
 @pytest.mark.parametrize("wrap", [np.array, np.atleast_1d, lambda value: [value]])
 def test_forms_of_output(wrap):
-    assert_array_equal(run(lambda x, rng: wrap(Bowl()(x, rng))).x, run().x)
+    assert_array_equal(run(lambda x, rng: wrap(bowl(x, rng))).x, run().x)
 
 
 @pytest.mark.parametrize(("output", "cause"), [(None, "None"), (np.zeros(2), "returned 2 number")])
@@ -49,7 +40,7 @@ def test_a_bad_output_names_its_cause(output, cause):
 
 def test_a_function_that_zeroes_its_argument_changes_nothing():
     def vandal(x, rng):
-        value = Bowl()(x, rng)
+        value = bowl(x, rng)
         x[:] = 0
         return value
 
@@ -58,8 +49,8 @@ def test_a_function_that_zeroes_its_argument_changes_nothing():
 
 def test_a_preconfigured_method_keeps_no_state():
     method = PCSPSA(maxfev=100, random_state=0)
-    method(lambda x, rng: 1e4 * Bowl()(x, rng), [3.0, 2.0])
-    assert_array_equal(method(Bowl(), [3.0, 2.0]).x, run().x)
+    method(lambda x, rng: 1e4 * bowl(x, rng), [3.0, 2.0])
+    assert_array_equal(method(bowl, [3.0, 2.0]).x, run().x)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +74,7 @@ def test_a_preconfigured_method_keeps_no_state():
     ],
 )
 def test_a_bad_option_is_refused_before_any_call(options, message):
-    func = Bowl()
+    func = Recorder(bowl)
     with pytest.raises((TypeError, ValueError), match=message):
         run(func, **options)
     assert not func.calls
@@ -105,17 +96,17 @@ def test_each_pilot_parameter_changes_the_run(design, dim):
 
 
 def test_a_given_delta1_sets_the_first_pilot_as_in_the_paper():
-    func, design = Bowl(), {"delta1": 0.2, "c": 0.25, "gamma": 0.5, "beta": -0.1}
+    func, design = Recorder(bowl), {"delta1": 0.2, "c": 0.25, "gamma": 0.5, "beta": -0.1}
     run(func, np.zeros(35), maxfev=3200, maxiter=1, estimator=PCGradientEstimator(None, **design))
     wide = 0.2 * 40**-0.1
-    assert_allclose(np.unique(np.abs(func.calls[:60])), [0, 0.25 * wide, wide])
+    assert_allclose(np.unique(np.abs(func.points[:60])), [0, 0.25 * wide, wide])
 
 
 @pytest.mark.parametrize("dim", [2, 35])
 def test_probes_respect_min_step_and_max_step(dim):
-    func = Bowl()
+    func = Recorder(bowl)
     run(func, np.full(dim, 3.0), maxfev=40 * dim, min_step=0.05, max_step=0.2)
-    steps = np.abs(np.subtract(func.calls[::2], func.calls[1::2])) / 2
+    steps = np.abs(np.subtract(func.points[::2], func.points[1::2])) / 2
     assert steps[steps > 0].min() > 0.05 - 1e-12
     assert steps.max() < 0.2 + 1e-12
 
@@ -153,10 +144,10 @@ def problems(draw):
 @given(problems(), st.integers(20, 260), st.sampled_from([0.0, 1e-9, 1.0, 1e9]), st.booleans())
 def test_invariants(problem, maxfev, sd, crn):
     x0, bounds = problem
-    func, given_x0, given_bounds = Bowl(sd), x0.copy(), bounds.copy()
+    func, given_x0, given_bounds = Recorder(bowl_at(1, sd)), x0.copy(), bounds.copy()
     result = run(func, given_x0, bounds=given_bounds, maxfev=maxfev, crn=crn)
-    assert result.nfev == len(func.calls) <= maxfev
-    points = np.array([*func.calls, result.x])
+    assert result.nfev == func.calls <= maxfev
+    points = np.array([*func.points, result.x])
     assert np.all((bounds[:, 0] <= points) & (points <= bounds[:, 1]))
     assert np.isfinite([*result.x, *result.jac, result.fun, result.fun_stderr]).all()
     assert_array_equal(given_x0, x0)

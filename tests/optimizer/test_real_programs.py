@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from benchmarks.optimizer import population
 from pcgrad import PCSPSA
-from tests.optimizer.test_accuracy import minimise, sphere
+from tests.cases import minimise, sphere
 from tests.support import Z
 
 MEDIAN_DEMAND = np.sqrt(2**0.05 - 1)

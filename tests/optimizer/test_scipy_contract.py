@@ -8,12 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, basinhopping, minimize
 
 from pcgrad import PCSPSA
+from tests.cases import bowl
 
 OPTIONS = {"maxfev": 200, "random_state": 0}
-
-
-def bowl(x, rng):
-    return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
 
 
 def run(func=bowl, x0=(3.0, -2.0), options=None, **keywords):

@@ -47,8 +47,9 @@ def given(tmp_path):
         raise KeyboardInterrupt
 
     def read(previous, solve=tune, first=SPACE, **options):
+        path = tmp_path / "run"
         with pytest.raises(KeyboardInterrupt):
-            solve(stop, first, previous=previous, checkpoint=(path := tmp_path / "run"), **options)
+            solve(stop, first, previous=previous, checkpoint=path, random_state=0, **options)
         calls = checkpoint.read(path)[0].calls
         path.unlink()
         return np.column_stack([calls.points, calls.values])

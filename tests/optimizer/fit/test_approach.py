@@ -9,14 +9,12 @@ from scipy.optimize import LinearConstraint, least_squares
 
 from pcgrad import PCSPSA
 from pcgrad._optimizer.fit.regression import OutputRegression, PooledPairs
+from tests.cases import decay_over
 from tests.support import Recorder, Z
 
 T = np.linspace(0.2, 6, 20)
+decay = decay_over(T)
 S = 1j * np.geomspace(0.02, 8000, 15)
-
-
-def decay(x):
-    return x[0] * np.exp(-x[1] * T) + x[2]
 
 
 def circuit(x):

@@ -11,14 +11,12 @@ from scipy.special import xlogy
 from pcgrad import PCSPSA, PCSPSAOptimizer, plotting
 from pcgrad._optimizer.fit.goodness import Goodness
 from pcgrad._optimizer.problem.losses import Misfit
+from tests.cases import decay_over
 from tests.support import Z
 
 T = np.linspace(0, 4, 30)
+decay = decay_over(T)
 TRUTH = np.array([3.0, 0.5])
-
-
-def decay(x):
-    return x[0] * np.exp(-x[1] * T)
 
 
 def slopes(x):

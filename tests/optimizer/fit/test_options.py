@@ -8,14 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint, NonlinearConstraint, curve_fit, minimize
 
 from pcgrad import PCSPSA, PCSPSAOptimizer
+from tests.cases import decay_over
 from tests.support import Recorder, Z
 
 TIMES, TRUTH, START = np.linspace(0, 4, 12), np.array([3.0, 0.8, 1.0]), [1.5, 1.5, 0.3]
+decay = decay_over(TIMES)
 NAMES = [f"t{k}" for k in range(len(TIMES))]
-
-
-def decay(x):
-    return x[..., :1] * np.exp(-x[..., 1:2] * TIMES) + x[..., 2:]
 
 
 def simulate(x, rng):

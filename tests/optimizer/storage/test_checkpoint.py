@@ -16,7 +16,8 @@ import pcgrad
 from pcgrad import PCSPSA, PCSPSAOptimizer, tune
 from pcgrad._optimizer import checkpoint, schema
 from pcgrad._optimizer.problem.feasible import FeasibleSet
-from tests.support import Z, q
+from tests.cases import bowl
+from tests.support import Recorder, Z, q
 
 # Written by earlier releases. They must stay readable, so never rewrite them.
 RELEASED = Path(__file__).with_name("format_1")
@@ -32,30 +33,19 @@ RELEASED_OPTIONS = {
 
 KILLED_RUN = """
 import itertools, os, sys
-import numpy as np
 from pcgrad import PCSPSA
+from tests.cases import bowl
 
 calls = itertools.count()
-
-def bowl(x, rng):
-    if next(calls) == 130:
-        os._exit(9)
-    return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
-
-PCSPSA(bowl, [3.0, 2.0], maxfev=300, random_state=0, checkpoint=sys.argv[1])
+func = lambda x, rng: os._exit(9) if next(calls) == 130 else bowl(x, rng)
+PCSPSA(func, [3.0, 2.0], maxfev=300, random_state=0, checkpoint=sys.argv[1])
 """
 
 
 def run(path, x0=(3.0, 2.0), **options):
     """Return the result, and the number of calls that this process made for it."""
-    calls = []
-
-    def bowl(x, rng):
-        calls.append(x)
-        return np.sum((x - 1) ** 2) + 0.1 * rng.normal()
-
-    options = {"maxfev": 300, "random_state": 0} | options
-    return PCSPSA(bowl, x0, checkpoint=path, **options), len(calls)
+    recorder, options = Recorder(bowl), {"maxfev": 300, "random_state": 0} | options
+    return PCSPSA(recorder, x0, checkpoint=path, **options), recorder.calls
 
 
 @pytest.fixture
@@ -195,11 +185,11 @@ def fit_a_line(path, **options):
 
 
 def tune_a_bowl(path, **options):
-    def bowl(a, b, kind, rng):
+    def score(a, b, kind, rng):
         return -((a - 1) ** 2) - np.log(b) ** 2 - (kind == "poor") + 0.01 * rng.normal()
 
     space = {"a": (-4.0, 4.0), "b": (0.01, 100.0), "kind": ["poor", "good"]}
-    result = tune(bowl, space, maximize=True, checkpoint=path, random_state=0, **options)
+    result = tune(score, space, maximize=True, checkpoint=path, random_state=0, **options)
     return result.update(x=[result.params["a"], result.params["b"]]) or result
 
 
