@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -143,7 +144,8 @@ class Fitting(OptimizerPhase):
             # The last measurement sees only gross errors, so the last move stays near the probes.
             is_near = self._moved <= _UNCHECKED * self.pool.step
             last = self.trial if is_near else outlook.tangent.centre
-            local = self.pool.refitted(context, last)[1]
+            if (local := self._last_models.get(context.iterations)) is None:
+                local = self._last_models[context.iterations] = self.pool.refitted(context, last)[1]
             record, around = described(context, self.warp, local, self.trial, self.pool.steps)
             x = record.x
         recorder = MisfitRecorder(context.misfit, record, outlook.variances * self._has_noise)
@@ -186,6 +188,11 @@ class Fitting(OptimizerPhase):
         if self.is_converged:
             return Ending.PRECISION
         return Ending.TOLERANCE if self.met_rounds >= PATIENCE else None
+
+    @cached_property
+    def _last_models(self) -> dict[int, LocalMisfit]:
+        """The candidate's model, by iteration. The loop asks for it at each step of measuring."""
+        return {}
 
     @property
     def _has_noise(self) -> bool:
