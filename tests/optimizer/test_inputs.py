@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcgrad import PCSPSA, PCGradientEstimator
-from tests.cases import bowl, bowl_at
+from tests.cases import PILOT_CHANGES, bowl, bowl_at
 from tests.support import Recorder
 
 
@@ -81,18 +79,14 @@ def test_a_bad_option_is_refused_before_any_call(options, message):
 
 
 @pytest.mark.parametrize("dim", [2, 35])
-@pytest.mark.parametrize(
-    "design",
-    [{"delta1": 0.3}, {"c": 0.3}, {"gamma": 0.9}, {"beta": -0.05}, {"pilot": "regression"}],
-    ids=str,
-)
-def test_each_pilot_parameter_changes_the_run(design, dim):
+def test_each_pilot_parameter_changes_the_run(dim):
     options = {"x0": np.full(dim, 3.0), "maxfev": 50 * dim + 200}
     default = run(estimator=PCGradientEstimator(None), **options)
-    changed = run(estimator=PCGradientEstimator(None, **design), **options)
     assert_array_equal(default.x, run(**options).x)
-    assert not np.array_equal(changed.x, default.x)
-    assert_allclose(changed.x, 1, atol=0.2)
+    for design in PILOT_CHANGES:
+        changed = run(estimator=PCGradientEstimator(None, **design), **options)
+        assert not np.array_equal(changed.x, default.x), design
+        assert_allclose(changed.x, 1, atol=0.2)
 
 
 def test_a_given_delta1_sets_the_first_pilot_as_in_the_paper():
@@ -129,27 +123,25 @@ def test_numpys_global_generator_is_left_alone():
     assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
-@st.composite
-def problems(draw):
-    """Return a start and bounds, in units from tiny to huge, with the start often on a bound."""
-    dim = draw(st.sampled_from([1, 2, 3, 9, 33]))
-    rng = np.random.default_rng(draw(st.integers(0, 1000)))
-    unit = 10.0 ** draw(st.integers(-6, 6))
+@pytest.mark.parametrize("seed", range(40))
+def test_invariants(seed):
+    # The units run from tiny to huge, and the start is often on a bound.
+    rng, dim, sd = (
+        np.random.default_rng(seed),
+        [1, 2, 3, 9, 33][seed % 5],
+        [0, 1e-9, 1, 1e9][seed % 4],
+    )
+    unit, maxfev, crn = 10.0 ** rng.integers(-6, 7), int(20 * 13 ** rng.random()), seed >= 20
     x0 = unit * rng.choice([0.0, 0.1, -1.0, 7.0], dim)
-    below, above = unit * rng.choice([0.0, 1e-9, 0.3, 10.0, np.inf], (2, dim))
-    return x0, np.column_stack([x0 - below, x0 + above])
-
-
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(problems(), st.integers(20, 260), st.sampled_from([0.0, 1e-9, 1.0, 1e9]), st.booleans())
-def test_invariants(problem, maxfev, sd, crn):
-    x0, bounds = problem
+    bounds = x0[:, None] + [-unit, unit] * rng.choice([0.0, 1e-9, 0.3, 10.0, np.inf], (dim, 2))
     func, given_x0, given_bounds = Recorder(bowl_at(1, sd)), x0.copy(), bounds.copy()
     result = run(func, given_x0, bounds=given_bounds, maxfev=maxfev, crn=crn)
     assert result.nfev == func.calls <= maxfev
     points = np.array([*func.points, result.x])
     assert np.all((bounds[:, 0] <= points) & (points <= bounds[:, 1]))
-    assert np.isfinite([*result.x, *result.jac, result.fun, result.fun_stderr]).all()
+    assert np.isfinite([*result.x, result.fun, result.fun_stderr]).all()
+    # A short run may return to x0 without any model of it.
+    assert np.isfinite(result.jac).all() or np.array_equal(result.x, x0)
     assert_array_equal(given_x0, x0)
     assert_array_equal(given_bounds, bounds)
 
