@@ -8,6 +8,13 @@ import pcgrad
 from tests.support import q
 
 ROUGH = "deterministic but rough.*set max_step"
+PILOT_CHANGES = [
+    {"delta1": 0.3},
+    {"c": 0.3},
+    {"gamma": 0.9},
+    {"beta": -0.05},
+    {"pilot": "regression"},
+]
 
 
 def sphere(points):

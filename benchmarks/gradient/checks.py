@@ -35,7 +35,7 @@ PROBLEMS = {
 
 def error_rates(options):
     """Check a right gradient, and ones wrong by three times `rtol` in a random direction."""
-    runs, rows = (2 if options.quick else RUNS), []
+    runs, rows = (1 if options.quick else RUNS), []
     for name, (func, x, true, settings) in PROBLEMS.items():
         for multiple in (0, 3):
             error, checks = multiple * settings.get("rtol", 0.01), []

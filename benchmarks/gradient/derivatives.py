@@ -35,7 +35,7 @@ def over_seeds(run, count, options):
             warnings.simplefilter("ignore")
             return run(seed)
 
-    seeds = range(FIRST_SEED, FIRST_SEED + (2 if options.quick else count))
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if options.quick else count))
     return [*zip(*Parallel(1 if options.quick else 2)(map(delayed(quietly), seeds)), strict=True)]
 
 
@@ -84,7 +84,7 @@ def jacobian_run(seed, spread):
     )
 
 
-def own_time(dim, count):
+def own_time(dim, count, repeats):
     """Return the least of a few times that an estimate takes outside the function."""
     weights, inside = np.random.default_rng(0).normal(size=(dim, count)) / np.sqrt(dim), []
 
@@ -95,7 +95,7 @@ def own_time(dim, count):
         return values
 
     times = []
-    for seed in range(3):
+    for seed in range(repeats):
         inside.clear()
         start = time.perf_counter()
         PCGradientEstimator(func, random_state=seed).fit(np.ones(dim)).estimate()
@@ -110,8 +110,8 @@ def jacobians(options):
         each = gmean(ratios)
         rows.append([name, f"{gmean(each):.2f}", f"{each.max():.2f}", *trust(missed)])
     header = ["length scales", "MSE over a run alone", "worst output", "coverage", "gross misses"]
-    dims = (1,) if options.quick else (1, 3, 10)
-    times = [[dim, f"{own_time(dim, 100) / own_time(dim, 1):.1f}"] for dim in dims]
+    dims, repeats = ((1,), 1) if options.quick else ((1, 3, 10), 3)
+    times = [[d, f"{own_time(d, 100, repeats) / own_time(d, 1, repeats):.1f}"] for d in dims]
     return table(header, rows) + "\n" + table(["coordinates", "time, 100 outputs over 1"], times)
 
 

@@ -45,7 +45,7 @@ RATIO_LIMITS = (1e-2, 1e6)
 PAR_DRAWS = 5000
 FEW_CALLS = 60
 TIGHT = f"under {FEW_CALLS} calls per coordinate"
-RUNS, QUICK_RUNS, FIRST_SEED = 1800, 9, 100_000
+RUNS, QUICK_RUNS, FIRST_SEED = 1800, 4, 100_000
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,8 @@ def curves(number, pairs, quick):
     found = {"Oracle-CFD": [fixed(case, case.curvature) for case in cases]}
     for name, surrogate in zip(FIXED, surrogates, strict=True):
         found[name] = [fixed(case, surrogate) for case in cases]
-    found["PC-CFD"] = [Mse.of(pc_cfd_squares(case, pairs, REPLICATIONS, rng)) for case in cases]
+    count = REPLICATIONS // 10 if quick else REPLICATIONS
+    found["PC-CFD"] = [Mse.of(pc_cfd_squares(case, pairs, count, rng)) for case in cases]
     if not quick:
         results = (replicate(case.sample, [case.x], pairs, DEFAULT_REPLICATIONS) for case in cases)
         found["pcgrad"] = [mse(r, case.slope) for r, case in zip(results, cases, strict=True)]

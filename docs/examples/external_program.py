@@ -34,7 +34,7 @@ result = PCSPSA(
     run_program,
     [0.1, 0.2],
     bounds=[(0.05, 1.2), (0, 0.5)],
-    maxfev=200,
+    maxfev=100,
     crn=True,
     checkpoint=CHECKPOINT,
     random_state=0,

@@ -10,7 +10,7 @@ def simulate(x, rng):
     return np.sin(2 * np.pi * x[:, 0]) + 0.2 * rng.standard_normal(len(x))
 
 
-points = np.linspace(0, 1, 12)[:, None]
+points = np.linspace(0, 1, 6)[:, None]
 estimator = PCGradientEstimator(simulate, refine=False, vectorized=True, random_state=0)
 grid = {"delta1": [0.003, 0.3, 30], "c": [0.3, 0.5]}
 search = GridSearchCV(estimator, grid, cv=3).fit(points)

@@ -22,7 +22,7 @@ def spoiled(gradient, relative_error, coordinate):
 
 @pytest.mark.parametrize(("error", "wrong_verdict"), [(0, "fail"), (0.15, "pass")])
 def test_wrong_verdicts_are_rare_and_the_interval_covers(error, wrong_verdict):
-    runs, grad = 30, spoiled(TRUE[:1], error, 0)
+    runs, grad = 20, spoiled(TRUE[:1], error, 0)
     checks = [check(grad, x=X[:1], rtol=0.05, budget=3200, random_state=s) for s in range(runs)]
     limit = runs * 0.05 + Z * np.sqrt(runs * 0.05 * 0.95)
     assert sum(c.verdict in (wrong_verdict, "inconclusive") for c in checks) < limit

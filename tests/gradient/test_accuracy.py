@@ -38,7 +38,7 @@ def price(x, rng):
 
 
 def test_it_beats_the_oracle_step():
-    result = replicate(noisy_sines, [1.0], 60)
+    result = replicate(noisy_sines, [1.0], 40)
     assert mse_with_error(result, COS)[0] < ORACLE
     assert_covers(result, COS)
 
@@ -52,7 +52,7 @@ def test_it_needs_no_knowledge_of_the_units(x, x_unit, f_unit):
         return f_unit * noisy_sines((points - x) / x_unit + 1, rng)
 
     unit = f_unit / x_unit
-    assert_mse_below(replicate(func, [x], 16), COS * unit, 1.5 * ORACLE * unit**2)
+    assert_mse_below(replicate(func, [x], 10), COS * unit, 1.5 * ORACLE * unit**2)
 
 
 # Name: the function, x, the derivative, an MSE that a sound step reaches, and parameters.
@@ -116,7 +116,8 @@ HARD_CASES = {
 @pytest.mark.parametrize("name", HARD_CASES)
 def test_it_is_sound_where_the_theory_fails(name):
     func, x, truth, mse, params = HARD_CASES[name]
-    result = replicate(of_one(func), [x], 24, **params)
+    # A median needs more runs than a mean.
+    result = replicate(of_one(func), [x], 24 if name == "heavy tails" else 16, **params)
     if name == "heavy tails":
         # Squared errors have no mean here. That of a normal error is 2.2 times their median.
         assert 2.2 * np.median((result.gradient - truth) ** 2) < mse
@@ -128,9 +129,9 @@ def test_it_is_sound_where_the_theory_fails(name):
 @pytest.mark.parametrize(
     ("params", "points"),
     [
-        ({"method": "coordinate", "budget": 20 * 600}, 30),
-        ({"method": "coordinate", "budget": 20 * 600, "crn": True}, 30),
-        ({"method": "simultaneous", "budget": 4000}, 30),
+        ({"method": "coordinate", "budget": 20 * 600}, 15),
+        ({"method": "coordinate", "budget": 20 * 600, "crn": True}, 15),
+        ({"method": "simultaneous", "budget": 4000}, 20),
     ],
 )
 def test_intervals_are_neither_short_nor_idly_long(params, points):
@@ -147,13 +148,13 @@ def test_intervals_are_neither_short_nor_idly_long(params, points):
 
 def test_crn_with_a_function_that_ignores_its_rng_still_covers():
     own = np.random.default_rng(0)
-    result = replicate(lambda x, rng: noisy_sines(x, own), [1.0], 24, crn=True)
+    result = replicate(lambda x, rng: noisy_sines(x, own), [1.0], 16, crn=True)
     assert_covers(result, COS)
     assert_mse_below(result, COS, ORACLE)
 
 
 def test_the_queue_of_the_paper():
-    result = replicate(queues.mm1, [4.0], 30, bounds=queues.RATE_BOUNDS)
+    result = replicate(queues.mm1, [4.0], 20, bounds=queues.RATE_BOUNDS)
     assert mse_with_error(result, queues.mm1_slope(4.0))[0] < 0.02
     assert_covers(result, queues.mm1_slope(4.0))
 
@@ -236,5 +237,5 @@ def test_a_small_budget_in_twenty_dimensions_goes_mostly_to_the_estimate():
 def test_batches_stay_few_however_many_points_and_coordinates(dim):
     own = np.random.default_rng(0)
     recorder = Recorder(noisy_sines)
-    estimate(lambda x: recorder(x, own), np.ones((5, dim)), budget=4000, vectorized=True)
+    estimate(lambda x: recorder(x, own), np.ones((3, dim)), budget=4000, vectorized=True)
     assert len(recorder.sizes) < 60

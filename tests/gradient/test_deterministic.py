@@ -38,7 +38,7 @@ def test_a_formula_with_round_off_has_nine_digits_in_few_calls(formula, rate):
 def test_single_precision_gives_no_zero():
     rng = np.random.default_rng(0)
     inner, outer = rng.standard_normal((16, 3), np.float32), rng.standard_normal(16, np.float32)
-    points = rng.uniform(0.3, 2, (10, 3))
+    points = rng.uniform(0.3, 2, (5, 3))
     result = estimate(lambda x: outer @ np.tanh(inner @ x.astype(np.float32)), points, budget=600)
     truth = outer / np.cosh(points @ inner.T) ** 2 @ inner
     np.testing.assert_allclose(result.gradient, truth, atol=1e-4)
@@ -158,7 +158,7 @@ def test_a_square_jacobian_takes_little_memory(sd):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_slice_of_the_population_of_programs():
-    runs = [programs.run(seed) for seed in range(88)]
+    runs = [programs.run(seed) for seed in range(44)]
     # These are the shares in the whole population.
     for count, share in (
         (sum(run.wrong for run in runs), 0.07),

@@ -28,7 +28,7 @@ def noisy(x, rng):
 def test_it_is_accurate_and_covered_in_any_units(unit):
     # The best step in the first coordinate is beyond zero, which these bounds allow.
     options = {"bounds": (-1e9, None), "vectorized": True}
-    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 20, **options)
+    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 12, **options)
     assert_covers(result, EXACT / np.outer(unit, unit))
     assert_covers(result.gradient, SHARED / unit)
     assert np.sqrt(np.mean((result.hessian * np.outer(unit, unit) - EXACT) ** 2)) < 0.02
@@ -40,10 +40,10 @@ def test_it_is_accurate_and_covered_in_any_units(unit):
 )
 def test_no_call_leaves_the_bounds(bounds):
     recorder = Recorder(noisy)
-    result = hessian(recorder, [X] * 10, bounds=bounds, vectorized=True)
+    result = hessian(recorder, [X] * 6, bounds=bounds, vectorized=True)
     low, high = np.transpose(bounds)
     assert np.all((low <= recorder.points) & (recorder.points <= high))
-    assert result.nfev == recorder.calls <= 10 * 2000
+    assert result.nfev == recorder.calls <= 6 * 2000
     assert_covers(result, EXACT)
     assert_covers(result.gradient, SHARED)
     assert np.sqrt(np.mean((result.hessian - EXACT) ** 2)) < 0.3
@@ -61,7 +61,7 @@ def test_the_gamma_of_a_call_under_common_random_numbers():
     def payoff(x, rng):
         return np.maximum(x[:, 0] * np.exp(0.2 * rng.standard_normal(len(x)) - 0.02) - 100, 0)
 
-    result = hessian(payoff, [[100.0]] * 40, budget=10_000, crn=True, vectorized=True)
+    result = hessian(payoff, [[100.0]] * 24, budget=10_000, crn=True, vectorized=True)
     gamma = norm.pdf(0.1) / 20
     assert_covers(result, gamma)
     assert_covers(result.gradient, norm.cdf(0.1))

@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import Bounds, minimize
 
 from pcgrad import PCGradientEstimator
+from tests.cases import PILOT_CHANGES
 from tests.support import Recorder, Z, assert_within_error, estimate, noisy_sines, q
 
 MODES = [
@@ -225,15 +226,12 @@ def test_a_fitted_point_reuses_its_pilot_and_a_new_one_gets_its_own():
 
 @pytest.mark.parametrize("refine", [True, False])
 @pytest.mark.parametrize("method", ["coordinate", "simultaneous"])
-@pytest.mark.parametrize(
-    "change", [{"delta1": 1}, {"c": 0.4}, {"gamma": 0.8}, {"beta": -0.05}, {"pilot": "regression"}]
-)
-def test_every_pilot_parameter_has_an_effect(refine, method, change):
+def test_every_pilot_parameter_has_an_effect(refine, method):
     params = {"refine": refine, "method": method, "vectorized": True}
-    default, changed = (
-        estimate(noisy_sines, [1.0, 2.0], **params, **extra) for extra in ({}, change)
-    )
-    assert not np.array_equal(default.gradient, changed.gradient)
+    default = estimate(noisy_sines, [1.0, 2.0], **params).gradient
+    for change in PILOT_CHANGES:
+        changed = estimate(noisy_sines, [1.0, 2.0], **params, **change).gradient
+        assert not np.array_equal(default, changed), change
 
 
 def test_predict_serves_as_jac():

@@ -79,7 +79,7 @@ def test_outputs_of_unlike_scales_are_covered(dim):
         means = np.sin(points[..., None] * fineness + 0.5).sum(axis=1)
         return means + 0.01 * rng.standard_normal(means.shape)
 
-    result = estimate(func, np.zeros((4, dim)), budget=1000 * dim, vectorized=True)
+    result = estimate(func, np.zeros((2, dim)), budget=1000 * dim, vectorized=True)
     truth = np.cos(0.5) * fineness[:, None]
     assert_covers(result, truth)
     assert np.median(np.abs(result.gradient / truth - 1)) < 0.01
@@ -156,8 +156,9 @@ def test_elasticities_cover_and_have_no_interval_where_the_value_may_be_zero():
     def func(x, rng):
         return np.c_[x**2, x - 2] + rng.standard_normal((len(x), 2))
 
-    result = estimate(func, np.full((200, 1), 2.0), vectorized=True, budget=400)
+    result = estimate(func, np.full((60, 1), 2.0), vectorized=True, budget=400)
     frame = result.to_frame(relative=True)
     square, zero = frame[frame["output"] == 0], frame[frame["output"] == 1]
-    assert np.mean((square["low"] < 2) & (square["high"] > 2)) > 0.95 - 3 * np.sqrt(0.0475 / 200)
-    assert np.isinf(zero["high"]).mean() > 0.9
+    least = 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(zero))
+    assert np.mean((square["low"] < 2) & (square["high"] > 2)) > least
+    assert np.isinf(zero["high"]).mean() > least

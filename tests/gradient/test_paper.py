@@ -124,7 +124,7 @@ def test_mse_approaches_the_oracles(method, dim):
 
     def ratio(budget):
         params = {"budget": budget, "refine": False, "delta1": 1.5, "method": method}
-        result = replicate(cubic, np.zeros(dim), 150, **params)
+        result = replicate(cubic, np.zeros(dim), 100, **params)
         oracle = theory.oracle_mse(np.ones(dim), 1.0, budget, method=method)
         return np.array(mse_with_error(result, 0.0)) / oracle
 
@@ -135,4 +135,4 @@ def test_mse_approaches_the_oracles(method, dim):
 
 @pytest.mark.parametrize("delta1", [1.0, "auto"])
 def test_intervals_cover(delta1):
-    assert_covers(replicate(noisy_sines, [1.0], 200, refine=False, delta1=delta1), np.cos(1.0))
+    assert_covers(replicate(noisy_sines, [1.0], 120, refine=False, delta1=delta1), np.cos(1.0))

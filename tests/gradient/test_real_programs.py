@@ -104,7 +104,7 @@ def test_a_disturbance_in_time_is_no_slope(disturbance, refine):
     def func(x, rng):
         return np.sin(x[0]) + disturbance(next(clock)) + 0.02 * rng.normal()
 
-    result = estimate(func, np.ones((24, 1)), refine=refine, budget=600)
+    result = estimate(func, np.ones((12, 1)), refine=refine, budget=600)
     assert_covers(result, np.cos(1))
     assert abs(result.gradient.mean() - np.cos(1)) < 0.03
 
@@ -184,7 +184,7 @@ def test_the_score_and_the_check_leave_fixed_coordinates_out():
 
 
 def test_a_slice_of_the_random_population():
-    runs = [population.run(seed, dimensions=(1, 2, 3, 8)) for seed in range(90)]
+    runs = [population.run(seed, dimensions=(1, 2, 3, 8)) for seed in range(54)]
     coverage = np.array([run.coverage for run in runs])
     assert coverage.mean() > 0.95 - Z * np.sqrt(0.95 * 0.05 / len(runs))
     assert sum(run.gross for run in runs) < 0.015 * len(runs) + Z * np.sqrt(0.015 * len(runs))

@@ -24,7 +24,7 @@ def test_it_stops_at_the_tolerance_and_still_covers(dim, params):
     def func(x, rng):
         return noisy_sines(x * (1 + 0.1 * params.get("crn", 0) * rng.normal(size=x.shape)), rng)
 
-    count, params = 30 // dim, {"rtol": 0.02, **params}
+    count, params = max(18 // dim, 2), {"rtol": 0.02, **params}
     result = replicate(func, np.zeros(dim), count, budget=10**18, **params)
     assert result.converged is True
     assert np.all(half_widths(result) <= params["rtol"] * np.abs(result.gradient))

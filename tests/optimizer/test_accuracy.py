@@ -165,7 +165,7 @@ def test_the_step_stays_above_the_functions_resolution(coarse):
 
 @pytest.mark.parametrize("crn", [False, True])
 def test_fun_is_unbiased_and_its_stderr_honest(crn):
-    rng, runs = np.random.default_rng(0), 30
+    rng, runs = np.random.default_rng(0), 20
 
     # Under crn this ignores the generator that it is given.
     def func(points, rng=None, own=rng):

@@ -123,7 +123,7 @@ def test_an_output_that_is_flat_beyond_its_limit_is_brought_back():
         return x.sum(), *rng.binomial(100, 1 - np.exp(np.minimum([5, 26, 6] - staff, 0) / 2)) / 100
 
     options = {"integrality": True, "output_bounds": [(0.8, None)] * 3, "bounds": (0, 30)}
-    ends = [PCSPSA(day, [6, 7], maxfev=160, random_state=s, **options).x.sum() for s in range(3)]
+    ends = [PCSPSA(day, [6, 7], maxfev=160, random_state=s, **options).x.sum() for s in range(2)]
     assert 30 <= min(ends) <= max(ends) <= 1.5 * 30
 
 

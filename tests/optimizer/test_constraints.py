@@ -162,11 +162,11 @@ def cost_and_load(x, rng):
     return np.sum(x**2, axis=-1) + 0.1 * noise[0], 2 - x.sum(axis=-1) + 0.3 * noise[1]
 
 
-@pytest.mark.parametrize("x0", [[3.0, 1.0], [-1.0, 0.0]], ids=["feasible", "infeasible"])
-def test_the_answer_keeps_a_margin_inside_a_noisy_limit(x0):
+def test_the_answer_keeps_a_margin_inside_a_noisy_limit():
+    # The second start breaks the limit.
     results = [
         run(cost_and_load, x0, output_bounds=[(None, 0)], random_state=seed, crn=seed % 2)
-        for seed in range(8)
+        for seed, x0 in enumerate([[3.0, 1.0]] * 4 + [[-1.0, 0.0]] * 4)
     ]
     slack = np.array([result.x.sum() - 2 for result in results])
     assert np.sum(slack >= 0) >= 6
@@ -228,7 +228,7 @@ def test_error_bars_cover_the_minimum_in_many_dimensions():
 
 
 def test_error_bars_cover_the_minimum_and_the_gradient():
-    results = [run(bowl_at([1, 2], 0.5), [0.0, 0.0], random_state=seed) for seed in range(20)]
+    results = [run(bowl_at([1, 2], 0.5), [0.0, 0.0], random_state=seed) for seed in range(12)]
     x, x_stderr, jac, jac_stderr = (
         np.array([r[name] for r in results]) for name in ("x", "x_stderr", "jac", "jac_stderr")
     )

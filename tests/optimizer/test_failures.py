@@ -64,22 +64,28 @@ def test_probes_beyond_the_domain_mark_its_edge(log):
     assert result.nfev == len(calls) <= 1500
 
 
+@pytest.fixture(scope="module")
+def whole():
+    """The run that nothing has disturbed."""
+    return run(bowl)
+
+
 @pytest.mark.parametrize("call", [1, 15, 150])
 @pytest.mark.parametrize("kind", [ValueError, KeyError, KeyboardInterrupt])
-def test_an_exception_keeps_its_type_and_the_run_resumes(kind, call, tmp_path):
+def test_an_exception_keeps_its_type_and_the_run_resumes(kind, call, tmp_path, whole):
     path = tmp_path / "run.npz"
     with pytest.raises(kind) as caught:
         run(raising_at(call, kind("boom"), bowl), checkpoint=path)
     notes = " ".join(caught.value.__notes__)
     assert "partial_result" in notes
     assert ("x = [" in notes) == (kind is not KeyboardInterrupt)
-    so_far, whole = caught.value.partial_result, run(bowl)
+    so_far = caught.value.partial_result
     assert not so_far.success
     assert_array_equal(so_far.history["x"], whole.history["x"][: so_far.nit])
     assert_array_equal(run(bowl, checkpoint=path).history["x"], whole.history["x"])
 
 
-def test_a_function_that_breaks_for_good_can_be_mended_and_resumed(tmp_path):
+def test_a_function_that_breaks_for_good_can_be_mended_and_resumed(tmp_path, whole):
     counter, path = itertools.count(), tmp_path / "run.npz"
 
     def breaking(x, rng):
@@ -87,14 +93,14 @@ def test_a_function_that_breaks_for_good_can_be_mended_and_resumed(tmp_path):
 
     with pytest.raises(ValueError, match=r"domain error|nonnegative"):
         run(breaking, checkpoint=path)
-    assert_array_equal(run(bowl, checkpoint=path).x, run(bowl).x)
+    assert_array_equal(run(bowl, checkpoint=path).x, whole.x)
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_the_path_does_not_depend_on_the_workers(backend):
+def test_the_path_does_not_depend_on_the_workers(backend, whole):
     with parallel_config(backend=backend):
         result = run(lambda x, rng: np.sum((x - 1) ** 2) + 0.1 * rng.normal(), n_jobs=2)
-    assert_array_equal(result.history["x"], run(bowl).history["x"])
+    assert_array_equal(result.history["x"], whole.history["x"])
 
 
 def test_a_vectorized_function_combines_with_workers():
@@ -106,7 +112,7 @@ def test_a_vectorized_function_combines_with_workers():
     assert_array_equal(results[0].x, results[1].x)
 
 
-def test_a_dead_worker_leaves_the_checkpoint_usable(tmp_path):
+def test_a_dead_worker_leaves_the_checkpoint_usable(tmp_path, whole):
     def dying(x, rng):
         if np.sum((x - 1) ** 2) < 1e-2:
             os._exit(1)
@@ -117,4 +123,4 @@ def test_a_dead_worker_leaves_the_checkpoint_usable(tmp_path):
         run(dying, n_jobs=2, checkpoint=path)
     assert "worker died" in " ".join(caught.value.__notes__)
     assert caught.value.partial_result.nfev > 0
-    assert_array_equal(run(bowl, checkpoint=path).x, run(bowl).x)
+    assert_array_equal(run(bowl, checkpoint=path).x, whole.x)

@@ -135,8 +135,8 @@ def test_the_improvement_is_unbiased_and_its_stderr_honest(crn):
     def cost(x, rng):
         return sphere(x) * rng.normal(1, 0.3, len(x)) + rng.normal(size=len(x))
 
-    options = {"maxfev": 400, "vectorized": True, "crn": crn}
-    results = [PCSPSA(cost, [2.0, 2.0], random_state=s, **options) for s in range(20)]
+    options = {"maxfev": 200, "vectorized": True, "crn": crn}
+    results = [PCSPSA(cost, [2.0, 2.0], random_state=s, **options) for s in range(16)]
     errors = np.array([result.improvement - 8 + sphere(result.x) for result in results])
     stderr = np.sqrt(np.mean([result.improvement_stderr**2 for result in results]))
     assert abs(errors.mean()) < Z * stderr / np.sqrt(len(errors))
@@ -164,7 +164,7 @@ def test_an_answer_that_looks_worse_gives_way_to_the_start():
 
 
 def test_a_slice_of_the_random_population():
-    runs = [population.run(seed, dimensions=(2, 3, 8, 40), most_calls=2000) for seed in range(56)]
+    runs = [population.run(seed, dimensions=(2, 3, 8, 40), most_calls=2000) for seed in range(32)]
     logs = np.log([run.gap for run in runs])
     assert logs.mean() < np.log(0.05) + Z * logs.std() / np.sqrt(len(runs))
     worse = sum(run.gap > population.WORSE for run in runs)

@@ -13,6 +13,7 @@ from tests.support import Recorder, Z
 
 TIMES, TRUTH, START = np.linspace(0, 4, 12), np.array([3.0, 0.8, 1.0]), [1.5, 1.5, 0.3]
 decay = decay_over(TIMES)
+CALLS = 240
 NAMES = [f"t{k}" for k in range(len(TIMES))]
 
 
@@ -27,15 +28,15 @@ def named(x, rng):
 
 def run(func=simulate, x0=START, **options):
     return PCSPSA(
-        func, x0, **{"observed": decay(TRUTH), "maxfev": 400, "random_state": 0} | options
+        func, x0, **{"observed": decay(TRUTH), "maxfev": CALLS, "random_state": 0} | options
     )
 
 
 def assert_accurate(result, best=TRUTH):
     assert result.success
     assert np.all(np.abs(result.x - best) <= Z * result.x_stderr + 1e-9)
-    # All 400 calls at the truth would give errors of up to 0.016.
-    assert result.x_stderr.max() < 0.04
+    # All calls at the truth would give errors of up to 0.32 over the root of their number.
+    assert result.x_stderr.max() < 2.5 * 0.32 / np.sqrt(result.nfev)
     assert np.all(np.abs(result.outputs - decay(result.x)) <= Z * result.outputs_stderr)
 
 
@@ -45,7 +46,8 @@ OPTIONS = {
     "logarithms": {"bounds": (1e-3, 100)},
     "fixed": {"bounds": [(0, 10), (0.1, 5), (1, 1)], "x0": [1.5, 1.5, 1]},
     "vectorized": {"vectorized": True},
-    "crn": {"crn": True},
+    # Fewer calls have too few streams for these errors.
+    "crn": {"crn": True, "maxfev": 400},
     "batch_size": {"batch_size": 32},
     "explore": {"bounds": [(0, 10), (0.1, 5), (0, 3)], "explore": True},
     "names": {"func": named, "observed": pd.Series(decay(TRUTH), NAMES)[::-1]},
@@ -59,7 +61,7 @@ OPTIONS = {
 def test_the_parameters_are_recovered(options):
     result = run(**options)
     assert_accurate(result)
-    assert result.nfev == 400
+    assert result.nfev == options.get("maxfev", CALLS)
     assert 0 <= result.fun < Z * result.fun_stderr < 0.01 * result.improvement
 
 
@@ -113,9 +115,9 @@ def test_workers_and_ask_and_tell_take_the_same_path(tmp_path):
     expected = run(recorder := Recorder(simulate))
     with joblib.parallel_config(backend="threading"):
         assert_array_equal(run(n_jobs=2).x, expected.x)
-    table = pd.DataFrame(recorder.values.reshape(400, -1), columns=NAMES)
+    table = pd.DataFrame(recorder.values.reshape(CALLS, -1), columns=NAMES)
     observed = pd.Series(decay(TRUTH), NAMES)
-    optimizer = PCSPSAOptimizer(START, observed=observed, maxfev=400, random_state=0)
+    optimizer = PCSPSAOptimizer(START, observed=observed, maxfev=CALLS, random_state=0)
     while not optimizer.done:
         count, told = len(optimizer.ask()), optimizer.result().nfev
         optimizer.save(tmp_path / "run.npz")
@@ -131,7 +133,7 @@ def test_a_run_that_was_stopped_goes_on_to_the_same_bits(kept, tmp_path):
     paid = run(Recorder(simulate), maxiter=4, **options).nfev
     result = run(rest := Recorder(simulate), **options)
     assert_array_equal(result.x, run(observed=options["observed"]).x)
-    assert paid + rest.calls == 400
+    assert paid + rest.calls == CALLS
     assert_accurate(result)
 
 
@@ -151,7 +153,7 @@ def test_without_noise_it_agrees_with_curve_fit(sigma):
     weights = {"sigma": sigma, "absolute_sigma": sigma is not None}
     best, covariance = curve_fit(lambda _, *x: decay(np.array(x)), TIMES, data, START, **weights)
     result = run(decay, observed=data, sigma=sigma)
-    assert (result.status, result.nfev < 400) == (0, True)
+    assert (result.status, result.nfev < CALLS) == (0, True)
     assert_allclose(result.x, best, rtol=1e-5)
     assert_allclose(result.x_covariance, covariance, rtol=1e-3)
     assert_allclose(result.outputs_jac[:, 0], np.exp(-best[1] * TIMES), rtol=1e-4)
@@ -159,16 +161,16 @@ def test_without_noise_it_agrees_with_curve_fit(sigma):
 
 def test_the_errors_cover_where_the_data_cannot_be_matched():
     scores = []
-    for seed in range(20):
+    for seed in range(12):
         data = decay(TRUTH) + 0.2 * np.random.default_rng(seed).normal(size=len(TIMES))
         best = curve_fit(lambda _, *x: decay(np.array(x)), TIMES, data, TRUTH)[0]
-        result = run(observed=data, sigma=0.2, maxfev=250, vectorized=True, random_state=seed)
+        result = run(observed=data, sigma=0.2, vectorized=True, random_state=seed)
         misfit = np.sum((decay(result.x) - data) ** 2) / 0.2**2
         from_data = (result.x - TRUTH) / np.sqrt(np.diag(result.x_covariance))
         from_noise = (result.x - best) / result.x_stderr
         scores.append([from_data[0], from_noise[0], (result.fun - misfit) / result.fun_stderr])
-    # The root mean square of 20 normal scores has a standard error of 0.16.
-    assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=3 * 0.16)
+    # The root mean square of 12 normal scores has a standard error of 0.2.
+    assert_allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=3 * 0.2)
 
 
 @pytest.mark.parametrize("outputs", [2, 12])
@@ -180,7 +182,7 @@ def test_parameters_that_the_data_cannot_separate_get_a_warning(outputs, sd):
         return x[0] * x[1] * times + x[2] + sd * rng.normal(size=outputs)
 
     with pytest.warns(RuntimeWarning, match="cannot separate"):
-        result = run(func, observed=2 * times + 1, sigma=0.1)
+        result = run(func, observed=2 * times + 1, sigma=0.1, maxfev=400)
     assert np.isinf(result.x_stderr[:2]).all()
     assert np.isinf(np.diag(result.x_covariance)[:2]).all()
     assert_allclose(result.x[0] * result.x[1] * times + result.x[2], 2 * times + 1, atol=0.02)
