@@ -3,42 +3,26 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-# Every worker imports this file, and needs only `_evaluation`. The rest would bring scipy and
-# scikit-learn, and make its start six times as long. So each name is imported at its first use.
-_HOMES = {
-    "PCSPSA": "_optimizer.api",
-    "GradientCheck": "_check",
-    "GradientResult": "_gradient.result",
-    "HessianResult": "_gradient.result",
-    "PCGradientEstimator": "_gradient.estimators",
-    "PCHessianEstimator": "_gradient.estimators",
-    "PCSPSAOptimizer": "_optimizer.ask_tell",
-    "check_gradient": "_check",
-    "plotting": "plotting",
-    "theory": "theory",
-    "tune": "_tuning.tune",
-}
-
 if TYPE_CHECKING:
     from pcgrad import plotting, theory
-    from pcgrad._check import GradientCheck, check_gradient
-    from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
-    from pcgrad._gradient.result import GradientResult, HessianResult
-    from pcgrad._optimizer.api import PCSPSA
-    from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
-    from pcgrad._tuning.tune import tune
+    from pcgrad._public import *  # noqa: F403
 else:
-
+    # Every worker imports this file, and needs only `_evaluation`. The rest would bring scipy and
+    # scikit-learn, and make its start six times as long. So that waits for the first public name.
     def __getattr__(name):
-        if name not in _HOMES:
+        if name in ("plotting", "theory"):
+            return _import_module(f"pcgrad.{name}")
+        if name not in __all__:
             raise AttributeError(f"module 'pcgrad' has no attribute {name!r}")
-        home = _import_module(f"pcgrad.{_HOMES[name]}")
-        return globals().setdefault(name, home if name == _HOMES[name] else getattr(home, name))
+        public = _import_module("pcgrad._public")
+        globals().update({own: getattr(public, own) for own in public.__all__})
+        return globals()[name]
 
     def __dir__():
-        return sorted({*globals(), *_HOMES})
+        return sorted({*globals(), *__all__})
 
 
+# ruff: noqa: F405
 __all__ = [
     "PCSPSA",
     "GradientCheck",

@@ -1,0 +1,20 @@
+"""The exported classes and functions, which the package takes from here at their first use."""
+
+from pcgrad._check import GradientCheck, check_gradient
+from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
+from pcgrad._gradient.result import GradientResult, HessianResult
+from pcgrad._optimizer.api import PCSPSA
+from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
+from pcgrad._tuning.tune import tune
+
+__all__ = [
+    "PCSPSA",
+    "GradientCheck",
+    "GradientResult",
+    "HessianResult",
+    "PCGradientEstimator",
+    "PCHessianEstimator",
+    "PCSPSAOptimizer",
+    "check_gradient",
+    "tune",
+]
