@@ -1,14 +1,28 @@
 """Derivatives, best parameters and fits to data for noisy black-box functions."""
 
-from pcgrad import plotting, theory
-from pcgrad._check import GradientCheck, check_gradient
-from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
-from pcgrad._gradient.result import GradientResult, HessianResult
-from pcgrad._optimizer.api import PCSPSA
-from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
-from pcgrad._tuning.tune import tune
-from pcgrad._tuning.tuner import Trial, Tuner
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
+if TYPE_CHECKING:
+    from pcgrad import plotting, theory
+    from pcgrad._public import *  # noqa: F403
+else:
+    # Every worker imports this file, and needs only `_evaluation`. The rest would bring scipy and
+    # scikit-learn, and make its start six times as long. So that waits for the first public name.
+    def __getattr__(name):
+        if name in ("plotting", "theory"):
+            return _import_module(f"pcgrad.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module 'pcgrad' has no attribute {name!r}")
+        public = _import_module("pcgrad._public")
+        globals().update({own: getattr(public, own) for own in public.__all__})
+        return globals()[name]
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
+
+
+# ruff: noqa: F405
 __all__ = [
     "PCSPSA",
     "GradientCheck",
@@ -17,8 +31,6 @@ __all__ = [
     "PCGradientEstimator",
     "PCHessianEstimator",
     "PCSPSAOptimizer",
-    "Trial",
-    "Tuner",
     "check_gradient",
     "plotting",
     "theory",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcgrad import PCGradientEstimator
+import pcgrad
 
 # A correct statistical test fails at this many standard errors about once in 15,000 seeds.
 Z = 4.0
@@ -47,12 +47,20 @@ class Recorder:
 
 
 def estimate(func, x, **params):
-    return PCGradientEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
+    return pcgrad.PCGradientEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
+
+
+def hessian(func, x, **params):
+    return pcgrad.PCHessianEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
 
 
 def replicate(func, x, count, **params):
     """Estimate at `count` copies of x, each of which has random streams of its own."""
     return estimate(func, np.tile(x, (count, 1)), vectorized=True, **params)
+
+
+def half_widths(result):
+    return np.ptp(result.confidence_interval(), axis=0) / 2
 
 
 def assert_within_error(result, truth):

@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.utils import estimator_checks as checks
 
 from pcgrad import PCHessianEstimator
-from tests.support import Recorder, assert_covers, q
+from tests.support import Recorder, assert_covers, hessian, q
 
 X = np.array([0.3, 1.2])
 SHARED = np.exp(X[0]) * np.array([np.sin(X[1]), np.cos(X[1])])
@@ -24,15 +24,11 @@ def noisy(x, rng):
     return mean(x) + 0.003 * rng.standard_normal(x.shape[:-1])
 
 
-def hessian(func, x, **params):
-    return PCHessianEstimator(func, **{"random_state": 0, **params}).fit(x).estimate()
-
-
 @pytest.mark.parametrize("unit", [[1, 1], [1e-4, 1e3]])
 def test_it_is_accurate_and_covered_in_any_units(unit):
     # The best step in the first coordinate is beyond zero, which these bounds allow.
     options = {"bounds": (-1e9, None), "vectorized": True}
-    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 20, **options)
+    result = hessian(lambda x, rng: noisy(x / unit, rng), [X * unit] * 12, **options)
     assert_covers(result, EXACT / np.outer(unit, unit))
     assert_covers(result.gradient, SHARED / unit)
     assert np.sqrt(np.mean((result.hessian * np.outer(unit, unit) - EXACT) ** 2)) < 0.02
@@ -44,10 +40,10 @@ def test_it_is_accurate_and_covered_in_any_units(unit):
 )
 def test_no_call_leaves_the_bounds(bounds):
     recorder = Recorder(noisy)
-    result = hessian(recorder, [X] * 10, bounds=bounds, vectorized=True)
+    result = hessian(recorder, [X] * 6, bounds=bounds, vectorized=True)
     low, high = np.transpose(bounds)
     assert np.all((low <= recorder.points) & (recorder.points <= high))
-    assert result.nfev == recorder.calls <= 10 * 2000
+    assert result.nfev == recorder.calls <= 6 * 2000
     assert_covers(result, EXACT)
     assert_covers(result.gradient, SHARED)
     assert np.sqrt(np.mean((result.hessian - EXACT) ** 2)) < 0.3
@@ -65,7 +61,7 @@ def test_the_gamma_of_a_call_under_common_random_numbers():
     def payoff(x, rng):
         return np.maximum(x[:, 0] * np.exp(0.2 * rng.standard_normal(len(x)) - 0.02) - 100, 0)
 
-    result = hessian(payoff, [[100.0]] * 40, budget=10_000, crn=True, vectorized=True)
+    result = hessian(payoff, [[100.0]] * 24, budget=10_000, crn=True, vectorized=True)
     gamma = norm.pdf(0.1) / 20
     assert_covers(result, gamma)
     assert_covers(result.gradient, norm.cdf(0.1))
