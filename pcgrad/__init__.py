@@ -6,6 +6,7 @@ from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
 from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
+from pcgrad._tuning.search_cv import PCSearchCV
 from pcgrad._tuning.tune import tune
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "PCGradientEstimator",
     "PCHessianEstimator",
     "PCSPSAOptimizer",
+    "PCSearchCV",
     "check_gradient",
     "plotting",
     "theory",
