@@ -64,8 +64,6 @@ _MOST_MEASURED = 1 / 3
 _MEASURING_TIME = 0.2
 # A message about failed fits quotes so many of their errors.
 _QUOTED = 3
-# Whether settings that are compared share a split.
-_CRN = True
 
 
 def _delegated(name: str) -> Any:
@@ -462,7 +460,8 @@ class _Search:
     def _tuned(self, maxfev: int, time_share: float) -> tuple[OptimizeResult, list[Fit]]:
         """Run `tune` for a share of the time that is left, and return its result and its fits."""
         options: dict[str, Any] = {"maxfev": maxfev, "n_jobs": self.n_jobs, "disp": self.disp}
-        options |= {"on_error": "raise" if self.fitter.raises else "skip", "crn": _CRN}
+        # Each fit draws its own split: sharing them by crn found no better settings.
+        options["on_error"] = "raise" if self.fitter.raises else "skip"
         if math.isfinite(self.deadline):
             options["timeout"] = time_share * max(self.deadline - time.monotonic(), math.ulp(1))
         func, fault = partial(_call, self.fitter, self.settings, self.splits), None
@@ -592,8 +591,7 @@ def _cv_results(found: _Found, error_score: float) -> tuple[dict[str, Any], int]
 def _column(name: str, settings: list[Setting]) -> Any:
     """Return a parameter's values, masked where it does not exist."""
     kinds = {type(own[name]) for own in settings if name in own}
-    column = np.ma.masked_all(len(settings), kinds.pop() if kinds in ({int}, {float}) else object)
+    values = np.zeros(len(settings), kinds.pop() if kinds in ({int}, {float}) else object)
     for row, own in enumerate(settings):
-        if name in own:
-            column.data[row], column.mask[row] = own[name], False
-    return column
+        values[row] = own.get(name, 0)
+    return np.ma.MaskedArray(values, [name not in own for own in settings])
