@@ -8,6 +8,7 @@ from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
 from pcgrad._tuning.search_cv import PCSearchCV
 from pcgrad._tuning.tune import tune
+from pcgrad._tuning.tuner import Trial, Tuner
 
 __all__ = [
     "PCSPSA",
@@ -18,6 +19,8 @@ __all__ = [
     "PCHessianEstimator",
     "PCSPSAOptimizer",
     "PCSearchCV",
+    "Trial",
+    "Tuner",
     "check_gradient",
     "plotting",
     "theory",

@@ -358,3 +358,13 @@ def test_bad_options_are_refused_at_once(options, message, log):
     with pytest.raises((ValueError, TypeError), match=message):
         search(Probe(), A).set_params(**options).fit(ROWS, TARGET)
     assert len(log) <= 1
+
+
+@pytest.mark.parametrize(("cv", "maxfev"), [(None, 40), (3, 40), (3, 20)])
+def test_a_timeout_without_room_for_a_fit_leaves_only_the_refit(cv, maxfev, log):
+    found = search(Probe(), A, cv=cv, maxfev=maxfev, timeout=1e-9)
+    with pytest.warns(RuntimeWarning, match="no time for a fit"):
+        found.fit(ROWS, TARGET)
+    assert [own["a"] for own in log] == [found.best_params_["a"]]
+    assert np.isnan([found.best_score_, found.best_score_stderr_]).all()
+    assert found.cv_results_["n_fits"].tolist() == [0]
