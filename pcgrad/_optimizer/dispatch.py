@@ -226,7 +226,9 @@ class Dispatch:
         rows = np.arange(len(entries)).reshape(-1, 2)
         if self.out:
             # A round cannot be judged without the calls that repeat a point, so they go first.
-            repeats = np.bincount(firsts := first_alike(np.vstack([centre, points])))[firsts[1:]] > 1
+            repeats = (
+                np.bincount(firsts := first_alike(np.vstack([centre, points])))[firsts[1:]] > 1
+            )
             rows = rows[np.argsort(~repeats[rows].any(axis=1), kind="stable")]
         queue = tuple(
             Call(points[row], seeds[row], row, entries.select(slice(row, row + 1)), centre)

@@ -315,7 +315,10 @@ class Run:
             return run._advanced(*phase.replanned(run.context))
         batch, calls = request.batch, request.calls.filled(calls)
         if request.recall:
-            values, roles = request.recall.filled(calls.values), np.full(len(batch.points), batch.role)
+            values, roles = (
+                request.recall.filled(calls.values),
+                np.full(len(batch.points), batch.role),
+            )
             roles[request.recall.asked] = calls.roles
             calls = Calls.singles(self.tally.nfev, batch.points, values, values[:, 0], batch.role)
             calls = replace(calls, roles=roles).in_pairs(batch.numbered_streams(self.problem.crn))

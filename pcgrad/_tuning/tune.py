@@ -102,7 +102,9 @@ def tune(
         there; `improvement` on the start, which is positive if it is better; a ``_stderr`` for
         those two; `history`, with nfev, fun, fun_stderr, params and params_stderr for each
         iteration; `trials`, a dict of lists for `pandas.DataFrame`, with each call's ``value``,
-        limited outputs, ``duration``, ``error`` and ``param_<name>``; and `outputs`,
+        limited outputs, ``duration``, ``error`` and ``param_<name>``; `importance`, each
+        parameter's share of the mean's variation over the space, by name, and `importance_stderr`,
+        which is inf if the calls cannot tell; and `outputs`,
         `outputs_stderr`, `output_names`, `nfev`, `n_failed`, `nit`, `status`, `success` and
         `message` as for `PCSPSA`. It prints as a short table.
 
