@@ -132,10 +132,12 @@ class Calibrator:
         """The pairs of the dearest line that the point's budget can still pay for."""
         return self.account.left / max(line.subspace.calls for line in self.lines)
 
-    def search(self, allowance: int | None = None, each: int | None = None) -> Rounds:
+    def search(
+        self, allowance: int | None = None, each: int | None = None, kept: int = 1
+    ) -> Rounds:
         """Find the scale along each line, with at most `allowance` pairs for each.
 
-        Each step gets `each` pairs, by default a share of the pilot's.
+        Each step gets `each` pairs, by default a share of the pilot's. So many pairs are `kept`.
         """
         if each is None:
             each = self.design.size(self.planned) // _STEPS_PER_PILOT
@@ -151,7 +153,7 @@ class Calibrator:
         while True:
             if settle_units(self._in_focus):
                 self._analyses = {}
-            if not (yield from self._grant(self._wishes(max(each, 2), allowance), caps)):
+            if not (yield from self._grant(self._wishes(max(each, 2), allowance), caps, kept)):
                 if not release_if_held(self.lines):
                     return
                 self._analyses = {}
@@ -311,12 +313,14 @@ class Calibrator:
                     own += Search(line, output, each).descend()
         return wishes
 
-    def _grant(self, wishes: Sequence[Sequence[Wish]], caps: Sequence[int]) -> Asking[bool]:
+    def _grant(
+        self, wishes: Sequence[Sequence[Wish]], caps: Sequence[int], kept: int
+    ) -> Asking[bool]:
         """Sample what is wished for and can be afforded; return whether there was any such."""
         requests = []
-        if self.left > 2 and not self.account.must_end_pilot:
+        if self.left > kept + 1 and not self.account.must_end_pilot:
             requests = repeats(self._in_focus, self.planned)
-        left = self.left - 1 - sum(request.pairs for request in requests)
+        left = self.left - kept - sum(request.pairs for request in requests)
         for line, own, cap in zip(self.lines, wishes, caps, strict=True):
             granted: dict[int, int] = {}
             for output, step, pairs in own:

@@ -34,7 +34,7 @@ _FIRST_SHARE = 0.45
 # With the second searches of odd coordinates, they may take this share.
 _MOST_SHARE = 0.55
 # A search needs at least three steps of two pairs.
-_LEAST_PAIRS = 6
+SHORTEST_SEARCH = 6
 # It usually needs so many pairs.
 USUAL_PAIRS = 16
 # So many are enough to climb six decades.
@@ -103,7 +103,7 @@ class ScaleSearch:
             self.groups = list(np.arange(dim)[:, None])
         else:
             self.groups = group_by_size(
-                guessed.limits, guessed.index, round(planned / _LEAST_PAIRS)
+                guessed.limits, guessed.index, round(planned / SHORTEST_SEARCH)
             )
 
     def run(
@@ -130,7 +130,7 @@ class ScaleSearch:
         for line in ahead:
             line.release()
         if ahead and (each := min(self._spare // len(ahead), USUAL_PAIRS)):
-            yield from found.search(each)
+            yield from found.search(each, kept=found.left - self._spare)
         yield from self._search_again(min(allowance, USUAL_PAIRS))
         return True
 
@@ -151,7 +151,7 @@ class ScaleSearch:
         for k in odd:
             guess = BEND_OVER_STEP * math.exp(trend[k])
             found.lines[k] = Line(found.centre, lines[k].subspace, lines[k].signs, guess)
-        yield from found.search(allowance)
+        yield from found.search(allowance, kept=found.left - self._spare)
         again = self._measure()[1]
         bent = np.any(found.analyses.table(lambda a: a.smoothness.bent, False), axis=0)
         quiet = np.all(

@@ -34,7 +34,12 @@ from pcgrad._calibration.limits import Subspace
 from pcgrad._calibration.line import GRID_RATIO, Line
 from pcgrad._calibration.posterior import Observations, Posterior, slopes_in_chunks
 from pcgrad._calibration.requests import Asking, NoUsablePairs, Request, Rounds, deal, whole_pairs
-from pcgrad._calibration.scales import BEND_OVER_STEP, ScaleSearch, guessed_subspace
+from pcgrad._calibration.scales import (
+    BEND_OVER_STEP,
+    SHORTEST_SEARCH,
+    ScaleSearch,
+    guessed_subspace,
+)
 from pcgrad._calibration.signs import LEAST_ORDER, order_at_least, random_signs
 from pcgrad._calibration.sums import Centre, Moments
 from pcgrad._gradient.blocks import BlockFit, Blocks
@@ -74,6 +79,10 @@ _SPARE_SHARE = 0.125
 _Fits: TypeAlias = dict[int, dict[float, BlockFit]]
 
 
+def _block_size(dim: int) -> int:
+    return order_at_least(max(dim + 1, _LEAST_BLOCK))
+
+
 class JointSearch:
     """Searches along random directions, with a small part of `pairs`.
 
@@ -90,9 +99,12 @@ class JointSearch:
         rng: np.random.Generator,
     ) -> None:
         self._dim = len(subspace.index)
-        least = min(_PAIRS_EACH, pairs - LEAST_ORDER)
-        self._pairs = min(max(int(_SEARCH_SHARE * pairs), least), _MOST_SEARCHED)
-        self._spare = min(self._pairs, int(_SPARE_SHARE * pairs), pairs - self._pairs - LEAST_ORDER)
+        # In a part of a block, each slope has the others for noise.
+        block = _block_size(self._dim)
+        room = pairs - (block if pairs - block >= SHORTEST_SEARCH else LEAST_ORDER)
+        least = min(_PAIRS_EACH, room)
+        self._pairs = min(max(int(_SEARCH_SHARE * pairs), least), _MOST_SEARCHED, room)
+        self._spare = min(self._pairs, int(_SPARE_SHARE * pairs), room - self._pairs)
         count = min(max(self._pairs // _PAIRS_EACH, 1), _MOST_DIRECTIONS)
         signs = random_signs((count, self._dim), rng)
         lines = [Line(centre, subspace, row, guess) for row in signs]
@@ -189,7 +201,7 @@ class Simultaneous:
         self.searches_scales = len(self.scales.groups) > 1 and design.delta1 is None
         self._joint: JointSearch | None = None
         self._edge, self._most = np.full(len(index), np.inf), np.full(1, np.inf)
-        self._block = order_at_least(max(len(index) + 1, _LEAST_BLOCK))
+        self._block = _block_size(len(index))
         self._blocks: dict[float, Blocks] = {}
 
     @property

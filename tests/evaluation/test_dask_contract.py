@@ -13,6 +13,8 @@ from distributed import Client, LocalCluster
 from pcgrad import PCSPSA, tune
 from tests.support import Recorder, estimate, q
 
+# dask does not replace a worker that dies while it starts, and would be waited for forever.
+WAIT = 120
 RUNNERS = {
     "estimator": lambda func: estimate(func, [1.0, 2.0], budget=300).gradient,
     "optimizer": lambda func: PCSPSA(func, [1.0, 2.0], maxfev=200, random_state=0).x,
@@ -40,7 +42,7 @@ def test_a_worker_lost_in_mid_run_changes_nothing(client, runner, tmp_path):
             os._exit(1)
         return q(x, rng)
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=WAIT)
     with joblib.parallel_config(backend="dask"):
         found = RUNNERS[runner](mortal)
     assert obituary.exists()
@@ -72,7 +74,6 @@ def test_threads_that_use_only_their_rng_are_not_accused(client):
         time.sleep(0.03)
         return q(x, rng)
 
-    client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
         found = estimate(slow, 1.0, budget=60).gradient
     assert found == estimate(q, 1.0, budget=60).gradient
@@ -89,7 +90,7 @@ def test_a_cluster_of_one_thread_is_used_once_it_grows():
 
         def grow(x):
             cluster.scale(2)
-            client.wait_for_workers(2)
+            client.wait_for_workers(2, timeout=WAIT)
 
         def func(x, rng):
             return q(x, rng) + 100 * (os.getpid() != home)
