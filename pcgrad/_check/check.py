@@ -27,6 +27,7 @@ from pcgrad._validation import (
     as_point,
     check_count,
 )
+from pcgrad._warnings import warn
 
 # The chance of a wrong verdict that the looks share. It is under the 5% promised, which leaves room
 # for error bars that are too short on awkward functions.
@@ -237,6 +238,9 @@ def check_gradient(
         verdict = _VERDICTS[ranks[worst][0]]
         if verdict != "inconclusive" and not any(map(awaits_rare_events, runs.values())):
             break
+    if verdict == "pass" and x_scale is None and signs is None:
+        by_size = Claim(np.nan_to_num(gradient), np.abs(point), None, free)
+        _warn_of_units(by_size, measured, tolerance, alpha / len(outputs), names)
     error, size = lengths[worst]
     budgets = [
         tolerance.budget(*own, budget) for own, rank in zip(lengths, ranks, strict=True) if rank[0]
@@ -256,6 +260,20 @@ def check_gradient(
         worst_output=worst if len(outputs) > 1 else None,
         _names=names,
     )
+
+
+def _warn_of_units(
+    by_size: Claim, measured: GradientResult, tolerance: Tolerance, alpha: float, names: Names
+) -> None:
+    """Warn if a gradient that has passed would fail with each coordinate in units of its size."""
+    for output in range(len(by_size.claimed)):
+        if tolerance.verdict(*by_size.compare(measured, output, alpha)) == "fail":
+            faulty = ", ".join(map(names.of, by_size.suspects(measured, output)))
+            warn(
+                "grad passes only because its largest slopes rule the norm. By their effect on "
+                f"func, those in the coordinates [{faulty}] are wrong. Pass x_scale=abs(x)."
+            )
+            return
 
 
 def _draw_signs(

@@ -47,8 +47,9 @@ _SYNC_SECONDS = 1.0
 
 _NOT_REUSED = (
     "holds calls of this run that will be paid for again, because the run now asks for other "
-    "points. A setting such as the budget has changed, or pcgrad has, or the file's numbers were "
-    "rounded. Restore the setting to reuse them. To give PCSPSA more calls, use a checkpoint."
+    "points. A setting such as the budget has changed, or the data, or pcgrad, or the file's "
+    "numbers were rounded. Restore the setting to reuse them. To give an optimizer more calls, use "
+    "a checkpoint, or in a search of a box pass this file as previous."
 )
 _OTHER_ARGS = (
     "holds calls with the same seeds from a run with other args or points, which are not reused. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._gradient.driver import PointRun
-from pcgrad._gradient.schedule import hides_its_noise
+from pcgrad._gradient.schedule import Goal, hides_its_noise
 from pcgrad._space.names import Names
 from pcgrad._typing import Array, Indices
 from pcgrad._warnings import warn
@@ -73,7 +73,7 @@ def report(
         warn(" ".join(news.values()))
 
 
-def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int) -> None:
+def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int, goal: Goal) -> None:
     """Warn if a result has missed its tolerance, or met it without any noise."""
     if result.converged and (calls := [run.nfev for run in runs if hides_its_noise(run)]):
         warn(
@@ -87,7 +87,7 @@ def report_shortfall(result: Any, runs: Sequence[PointRun], budget: int) -> None
             cure = f"A budget of about {result.required_budget:,} calls should meet it."
         warn(
             f"The tolerance was not met within the budget of {budget:,} calls. {cure} A derivative "
-            "near zero needs atol."
+            f"near zero needs atol. The worst is at {result._furthest(goal.rtol, goal.atol)}."
         )
 
 

@@ -136,6 +136,15 @@ class _Derivatives:
     def _cells(self) -> list[list[str]]:
         return _cells(self._axes, self._columns()["estimate"], *self.confidence_interval())
 
+    def _furthest(self, rtol: float, atol: float) -> str:
+        """Return the labels of the derivative whose interval is widest beside its tolerance."""
+        low, high = self.confidence_interval()
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num((high - low) / (atol + rtol * np.abs(np.asarray(self))))
+        places = np.unravel_index(np.argmax(ratios), [*map(len, self._axes.values())])
+        labelled = zip(self._axes.items(), places, strict=True)
+        return ", ".join(f"{axis} {labels[k]!r}" for (axis, labels), k in labelled)
+
     def _caption(self) -> str:
         facts = f"nfev={self.nfev}, n_failed={self.n_failed}"
         if self.converged is not None:

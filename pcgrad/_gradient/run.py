@@ -154,7 +154,8 @@ class Estimation:
             advance("deploy", runs)
             result = self._result(everything)
         self._report(everything)
-        report_shortfall(result, everything, self._budget)
+        if self._goal is not None:
+            report_shortfall(result, everything, self._budget, self._goal)
         return result
 
     def _report(self, runs: Sequence[PointRun]) -> None:

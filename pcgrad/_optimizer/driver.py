@@ -38,6 +38,10 @@ from pcgrad._space.space import Space
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike
 from pcgrad._validation import DOMAIN_ERRORS, as_path, check_flag, root_entropy
 
+_OF_A_TUNER = (
+    "holds calls of a Tuner, which are not reused. To learn from them, pass it as previous."
+)
+
 
 @dataclass(frozen=True)
 class Driver:
@@ -72,6 +76,8 @@ class Driver:
         else:
             name = (identity := function.identity).name(settings)
             entropy = book.entropy(identity, settings, self.random_state)
+            if previous is None and any("maximize" in own for own in book.entries("maximize")):
+                book.say(_OF_A_TUNER)
         with nullcontext() if path is None else locked(path):
             if path is not None and path.exists():
                 seeded = isinstance(self.random_state, Integral)

@@ -66,9 +66,10 @@ class Failures:
         calls = int(near.sum()) + extra_calls * bool(near.any())
         return replace(self, near=self.near + calls, lost=self.lost + int(lost[near].sum()))
 
-    def prevail(self, finished: bool) -> bool:
-        """Return whether most calls near x have failed, beyond chance or in a `finished` run."""
-        return (finished or self.lost >= _ENOUGH_FAILURES) and 2 * self.lost > self.near
+    def prevail(self, tally: Tally) -> bool:
+        """Return whether most calls near x have failed: beyond chance, or most of a whole run."""
+        is_rule = tally.finished and 2 * tally.n_failed > tally.nfev
+        return (is_rule or self.lost >= _ENOUGH_FAILURES) and 2 * self.lost > self.near
 
     def announced(self, cause: str, tally: Tally) -> Failures:
         """Warn of failed calls, once for each commonest `cause`."""
@@ -77,8 +78,8 @@ class Failures:
         if cause in self.warned:
             return self
         warn(
-            f"func {cause} in most of the calls that have failed, {tally.n_failed} of "
-            f"{tally.nfev} so far. Failed values are dropped, and n_failed counts "
-            "such calls. If they lie beyond the edge of func's domain, give bounds."
+            f"func {cause.rstrip('.')} in most of the calls that have failed, {tally.n_failed} of "
+            f"{tally.nfev} so far. Failed values are dropped, and n_failed counts such calls. If "
+            "they lie beyond the edge of func's domain, give bounds or ranges that end there."
         )
         return replace(self, warned=(*self.warned, cause))

@@ -201,7 +201,7 @@ class Run:
                 break
             known = run._request(run._recall.unasked())
             run = run._told(known.calls, known, None, False, 0)
-        if run.tally.ending == Ending.FAILING or run.failures.prevail(run.tally.finished):
+        if run.tally.ending == Ending.FAILING or run.failures.prevail(run.tally):
             return replace(run, tally=replace(run.tally, ending=Ending.FAILING, finished=True))
         if run.tally.n_failed > self.tally.n_failed:
             return replace(run, failures=run.failures.announced(cause, run.tally))

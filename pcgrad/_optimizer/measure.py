@@ -73,7 +73,7 @@ class Measurement:
     def concluded(self) -> Tally:
         """Return the tally with the answer, and with x0, as the fresh calls describe them."""
         problem, x = self.context.problem, self.candidate.x
-        start = self._fresh(problem.x0) if self.pairs else self.tally.start
+        start = self._fresh(problem.x0) if self.pairs or self._calls else self.tally.start
         tally = replace(self.tally, start=start, shortfall=self._shortfall)
         earlier = self.tally.safe or self.tally.best
         order = [earlier.x, x] if earlier and self._is_rejected else [x]

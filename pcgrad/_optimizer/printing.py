@@ -29,8 +29,8 @@ class NamedResult(OptimizeResult):
         figures = [
             _row(name, self[name], self[f"{name}_stderr"]) for name in ("fun", "improvement")
         ]
-        limited = enumerate(zip(self.outputs, self.outputs_stderr, strict=True))
-        figures += [_row(f"outputs[{k}]", *own) for k, own in limited]
+        labels = (f"outputs[{k!r}]" for k in self.output_names or range(len(self.outputs)))
+        figures += map(_row, labels, self.outputs, self.outputs_stderr)
         rows = [("parameter", "value", "stderr"), *params, ("", "", ""), *figures]
         if "_chart" not in self:
             return _printed(self, rows)

@@ -68,6 +68,10 @@ _FITTED = {
     ),
     "plateau": " The data leave some parameters open.",
 }
+_ROUGH = (
+    " func is deterministic but rough, as from a fixed seed or rounding. The errors and p_value "
+    "leave out the luck of a fixed seed: draw from rng instead."
+)
 _INFEASIBLE, _TIMED_OUT = 5, 6
 _BROKEN = "x breaks a constraint by maxcv. Check that the constraints are smooth and well scaled."
 # An improvement is shown by this many standard errors.
@@ -106,6 +110,8 @@ def verdict(
         if hindrance == "local" and not _shows_minimum(context.problem, tally):
             hindrance = "budget"
         message, is_settled = message + hints[hindrance], hindrance != "budget"
+        if problem.observed and best and context.repeats.exact:
+            message += _ROUGH * (phase.roughness(context) > POLISH * best.fun)
     if tally.start is not None and tally.ending != Ending.FLAT and improvement <= _SHOWN * error:
         was_feasible = not tally.start.violations(problem).any()
         message += _RETURNED if tally.returned else _UNSHOWN * was_feasible
@@ -148,8 +154,9 @@ def warn_of_open_parameters(
     listed = _listed([repr(names[k]) if names else f"x[{k}]" for k in places])
     if tally.surroundings.lacks_calls:
         warn(
-            f"The calls are too few to determine {listed} through the noise of func, so their "
-            "x_stderr and x_covariance are inf. Use crn=True, or raise maxfev."
+            f"The calls are too few to determine {listed}, whose x_stderr and x_covariance are "
+            "inf. Raise maxfev, or under noise use crn=True. If that does not help, the data may "
+            "be unable to separate them."
         )
     else:
         warn(

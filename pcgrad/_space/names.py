@@ -206,7 +206,10 @@ def require_signature(
         signature = inspect.signature(func)
     except (TypeError, ValueError):
         return
-    cure = "Make the two agree."
+    cure = (
+        "Make the two agree: take **params for one dict, bind other arguments with "
+        "functools.partial, and call a generator rng."
+    )
     try:
         signature.bind_partial(**(keywords := dict.fromkeys([*names, *["rng"] * rng])))
         signature.bind(**keywords)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._space.choices import Marked, Retyped, unwrapped
@@ -74,6 +75,11 @@ class Rows:
 
 def read_rows(previous: Any, reader: Reader, dim: int, by_position: bool) -> Rows:
     """Read (points, values) or one table. Points may come `by_position` too, if that is true."""
+    if isinstance(previous, OptimizeResult) or hasattr(previous, "trials_dataframe"):
+        raise TypeError(
+            "previous must be a table of calls: the trials of a result of tune, or the "
+            "trials_dataframe() of a study."
+        )
     if hasattr(previous, "columns") or isinstance(previous, Mapping):
         return _one_table(_records(previous), reader, dim)
     if not (isinstance(previous, tuple | list) and len(previous) == 2):

@@ -426,6 +426,9 @@ class _Search:
         """Search with at most `maxfev` fits."""
         listed = self.splits.splits if isinstance(self.splits, ListedSplits) else []
         if listed and (grid := self.settings.all(maxfev // len(listed))):
+            if math.isfinite(self.deadline):
+                # In their own order, the settings that fit in the time would all lie in one corner.
+                grid = [grid[place] for place in self.rng.permutation(len(grid))]
             return self._compared(grid, listed, "Every setting was scored on every split.")
         if maxfev < LEAST_CALLS:
             raise ValueError(
@@ -491,7 +494,10 @@ class _Search:
         """Score each of the `settings` on each of the `splits`, and take the best mean."""
         fits, count = self._crossed(settings, splits), len(splits)
         if len(fits) < len(settings) * count:
-            message = "The timeout ended the comparison of the settings."
+            done = f"{len(fits) // count} of {len(settings)} settings"
+            message = f"The timeout ended the search after {done}."
+            if fits:
+                warn(f"{message} Raise it, or lower maxfev so that tune chooses the settings.")
         # A setting that the timeout has cut short competes only if it is the first.
         parts = [fits[k * count : (k + 1) * count] for k in range(max(len(fits) // count, 1))]
         means = [self._mean(own, splits) for own in parts]

@@ -35,6 +35,7 @@ _UNSEEN = Identity("Tuner", "", [], None)
 _SAME_SETTING = 1e-9
 # Threads take turns. A lock of its own would keep a tuner from being pickled.
 _LOCK = threading.RLock()
+_OTHER_SIGN = "holds calls of a Tuner with the other value of maximize. Check which one is meant."
 _OTHER_CALLS = (
     "holds only calls of tune or of another space, which this Tuner does not go on from. To learn "
     "from them, pass the file as previous."
@@ -132,8 +133,13 @@ class Tuner:
         )
         # The trials that are out, each with its call, and the names of those that have been told.
         self._out, self._told = dict[Trial, Call](), {line.get("trial") for line in lines}
+        self._maximize = bool(maximize)
         if book is not None:
-            self._book.resume((line, book.point(line)) for line in lines)
+            if any(line.get("maximize", self._maximize) != self._maximize for line in lines):
+                book.say(_OTHER_SIGN)
+            # A stale copy of a tuner may have written a trial again.
+            once = {line.get("trial") or k: line for k, line in enumerate(lines)}
+            self._book.resume((line, book.point(line)) for line in once.values())
             if not lines and previous is None and next(book.entries(), None):
                 book.say(_OTHER_CALLS)
 
@@ -179,13 +185,14 @@ class Tuner:
                 point = trial._point if trial._space == self._space.mark else point
             stored = Stored(self._read(value), False, None, math.nan)
             if not isinstance(trial, Trial):
-                self._book.tell_other(point, None, stored)
+                self._book.tell_other(point, None, stored, maximize=self._maximize)
                 return
             stored = stored._replace(seconds=max(time.time() - trial._asked_at, 0.0))
+            keys = {"trial": trial._name, "maximize": self._maximize}
             if trial in self._out:
-                self._book.tell(self._out[trial], stored, trial=trial._name)
+                self._book.tell(self._out[trial], stored, **keys)
             else:
-                self._book.tell_other(point, trial._seed, stored, trial=trial._name)
+                self._book.tell_other(point, trial._seed, stored, **keys)
             self._out.pop(trial, None)
             self._told.add(trial._name)
 

@@ -58,6 +58,8 @@ def plot_calibration(
     Display
         With the artists "quotients", "fit" and "step".
     """
+    if isinstance(estimator, GradientResult):
+        raise TypeError("plot_calibration needs the fitted estimator, and not its result.")
     labels = estimator._labels()
     place = [_place(labels, "point", point), _place(labels, "output", output)]
     place.append(_place(labels, "input", coordinate, "coordinate"))
@@ -127,6 +129,8 @@ def plot_gradient(
         With the artists "gradient", "zero" unless it is a heat map, and with `relative` the list
         "doubtful".
     """
+    if isinstance(result, PCGradientEstimator):
+        raise TypeError("plot_gradient needs the estimator's result: pass estimator.estimate().")
     result, labels = result._relative() if relative else result, result._axes
     row, column = _place(labels, "point", point), _place(labels, "output", output or 0)
     shape = -1, len(labels.get("output", [0])), len(labels["input"])

@@ -58,7 +58,7 @@ def plot_optimization(result: Any, *, ax: Any = None) -> Display:
     band = ax.fill_between(
         calls, value - 2 * error, value + 2 * error, color=line.get_color(), alpha=0.25, linewidth=0
     )
-    label = f"result, {result.fun:.4g} ± {2 * result.fun_stderr:.2g}"
+    label = f"result, {result.fun:.4g} ± {2 * result.fun_stderr:.2g} (two errors)"
     final = ax.errorbar(result.nfev, result.fun, 2 * result.fun_stderr, fmt="o", label=label)
     ax.set(xlabel="calls", ylabel="estimated value" if chart is None else "value")
     # Inside the axes it would hide calls.

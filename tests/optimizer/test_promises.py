@@ -152,11 +152,10 @@ def draw(seed):
     if not options.get("vectorized") and chance(0.3):
         options["on_error"] = "skip"
     job.is_elaborate = chance(0.4)
-    if kind == "tune" and "on_error" not in options and chance(0.4):
-        job.workers = pick(1, 2, 3, 8)
-    elif kind == "tune":
-        options |= {"asynchronous": chance(0.4), "timeout": pick(None, None, 1e6)}
-        options["callback"] = pick(None, repr)
+    if kind == "tune":
+        job.workers = pick(1, 2, 3, 8) * ("on_error" not in options and chance(0.4))
+        running = {"asynchronous": chance(0.4), "timeout": pick(None, None, 1e6)}
+        options |= {} if job.workers else running | {"callback": pick(None, repr)}
     return job
 
 

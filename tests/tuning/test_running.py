@@ -99,7 +99,7 @@ def test_an_edge_of_the_domain_is_a_failure_and_any_other_exception_ends_the_run
             raise ValueError
         return noisy(rng, **params)
 
-    with pytest.warns(UserWarning, match="raised ValueError"):
+    with pytest.warns(RuntimeWarning, match="raised ValueError"):
         result = tune(edged, SPACE, maxfev=60, **threads)
     assert result.n_failed > 0
     assert result.nfev == len(result.trials["value"]) == 60
@@ -126,7 +126,7 @@ def test_a_call_that_kills_its_worker_can_be_skipped():
         {"share": 1.0, "rate": 1.0, "kind": "a"},
         {"on_error": "skip", "random_state": 0},
     )
-    with pytest.warns(UserWarning, match="worker that ran func died"):
+    with pytest.warns(RuntimeWarning, match="worker that ran func died"):
         result = tune(
             mortal, SPACE, start=start, n_jobs=2, asynchronous=True, callback=_stop, **options
         )

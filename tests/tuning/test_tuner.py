@@ -93,7 +93,7 @@ def test_settings_that_were_not_asked_for_inform_the_answer_and_count():
         }
         tuner.tell(params, noisy(rng, **params))
     assert (tuner.ask(), tuner.done) == (None, True)
-    with pytest.warns(UserWarning, match="only 2 of the 3 choices"):
+    with pytest.warns(RuntimeWarning, match="only 2 of the 3 choices"):
         assert_found(result := tuner.result(), 2 * SD)
     assert result.nfev == len(result.trials["value"]) == 60
 
@@ -203,5 +203,5 @@ def test_a_journal_serves_a_larger_budget_and_narrower_ranges(tmp_path):
     result = tuner.result()
     assert result.nfev == len(options["journal"].read_text().splitlines()) == 70
     assert 0.3 <= result.params["share"] < 0.45
-    with pytest.warns(UserWarning, match="only calls of tune or of another space"):
+    with pytest.warns(RuntimeWarning, match="only calls of tune or of another space"):
         Tuner({"other": (0.0, 1.0)}, **options)

@@ -117,6 +117,9 @@ class Exploring(OptimizerPhase):
         told = replace(self, best=model.ranked[0], thetas=model.thetas)
         report = Report(best=model.forecast(told.best, context.unit))
         planned = _planned_calls(context, told.best, model.mattering(told.best))
+        if context.problem.observed is None and 2 * context.pairs_left < _LEAST_DESCENT:
+            # A race may have taken the calls that were meant for the descent.
+            planned = context.nfev + 2 * context.pairs_left
         if count := _next_size(context, sites, planned):
             if len(asked := _searched(context, model, sites, allowed, count, rng)):
                 return replace(told, asked=asked), report

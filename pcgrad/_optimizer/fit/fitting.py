@@ -392,10 +392,15 @@ class Fitting(OptimizerPhase):
             local, trial, gain, calls, self.axes.widest(self.warp.apply(context.problem), trial)
         )
         state = replace(self, pool=pool, trial=trial)._seen(seen, context.limits.tol)
-        # Without noise, the pool has only to get past the edge or the kink that stopped the moves.
-        has_gained = 2 * (seen.misfit + SIGNIFICANT * seen.error) < self.wide_misfit < math.inf
-        if has_gained and self.idle_rounds and self.axes.noise is None:
+        if not self.idle_rounds or self.axes.noise is not None or math.isinf(self.wide_misfit):
+            return state
+        # Without noise, the pool has only to get past the edge or saddle that stopped the moves.
+        if 2 * (seen.misfit + SIGNIFICANT * seen.error) < self.wide_misfit:
             return state._begun_anew(context, local.centre)
+        # Unless func is rough, one lower call is enough.
+        costs = np.where(self._failed(context, calls), np.inf, calls.costs)
+        if costs.min() + seen.per_datum < self.wide_misfit and not self.axes.roughness.any():
+            return state._begun_anew(context, calls.points[costs.argmin()])
         return state
 
     @property

@@ -14,6 +14,7 @@ from pcgrad._optimizer.problem.losses import LOSSES, Misfit
 from pcgrad._space.labels import is_default, places_of, same_labels
 from pcgrad._typing import Array, Indices
 from pcgrad._validation import as_real_array
+from pcgrad._warnings import warn
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,10 @@ class Observed:
             return None
         values, names = _labelled("observed", observed)
         if values.ndim > 1 or np.isinf(values).any() or np.isnan(values).all():
+            got = f"shape {values.shape}. Use ravel" if values.ndim > 1 else repr(observed)
             raise ValueError(
                 "observed must be a number, or a flat sequence with a finite number for each "
-                f"output and NaN for any that is missing; got {observed!r}."
+                f"output and NaN for any that is missing; got {got}."
             )
         _check_loss(loss, values, sigma)
         errors, error_names = (None, None) if sigma is None else _labelled("sigma", sigma)
@@ -56,7 +58,11 @@ class Observed:
         found = cls(values, names, errors, error_names, has_dict, numbered, loss)
         # Without names, the two options must agree as they are.
         if values.ndim and (names or found.sigma_names is None):
-            found.matched(len(values), names or [*map(str, range(len(values)))])
+            # An output may have a sigma and no datum.
+            outputs = [
+                *dict.fromkeys([*(names or map(str, range(len(values)))), *(error_names or ())])
+            ]
+            found.matched(len(outputs), outputs)
         elif found.sigma is not None and not values.ndim:
             count = len(np.atleast_1d(found.sigma))
             found.matched(count, found.sigma_names or [*map(str, range(count))])
@@ -131,6 +137,11 @@ def _check_loss(loss: str, data: Array, sigma: Any) -> None:
         raise ValueError(
             f'loss="poisson" is for counts, but observed has {np.nanmin(data):g}. Give the raw '
             "counts, and add any background to the model."
+        )
+    if loss == "poisson" and np.any(data % 1 > 0):
+        warn(
+            'loss="poisson" is for counts, but observed has fractions, so its errors may be of '
+            "another size. For rates, give the raw counts and multiply the model by the exposure."
         )
 
 

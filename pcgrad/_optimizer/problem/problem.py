@@ -190,7 +190,7 @@ class Problem:
             return Outputs(width, known, check=self.observed.matched)
         cure = (
             f"There must be {self.outputs}: the objective, and one for each pair in output_bounds. "
-            "To fit several outputs to data, give observed."
+            "To fit several outputs to data, give observed to PCSPSA."
         )
         return Outputs(self.outputs, known, cure)
 
@@ -334,6 +334,11 @@ def _whole_box(box: Box, integers: Mask) -> Box:
 def _read_output_bounds(given: Any) -> Box | None:
     if given is None or (isinstance(given := reusable(given), list | tuple) and not given):
         return None
+    if isinstance(given, Mapping):
+        raise TypeError(
+            "output_bounds must be a list of (low, high), in the order of func's outputs. Return "
+            f"the objective first, and then {list(given)}."
+        )
     if isinstance(given, Bounds):
         count = np.broadcast(given.lb, given.ub).size
     else:
