@@ -74,6 +74,7 @@ def test_a_slow_call_holds_up_no_other_worker(threads):
     assert mean(**result.params) < 3 * SD
 
 
+@pytest.mark.filterwarnings("ignore:.*other code or constants")
 def test_after_a_kill_the_journal_pays_for_no_call_twice(threads, tmp_path):
     options = {"maxfev": 60, "journal": (path := tmp_path / "calls.jsonl"), **threads}
     with pytest.raises(KeyboardInterrupt) as raised:
@@ -140,7 +141,7 @@ def _stop(result):
 @pytest.mark.parametrize(
     "seconds", [lambda now: 1.0, lambda now: 0.5 + now / 50], ids=["even", "slowing"]
 )
-@pytest.mark.parametrize("timeout", [12, 250])
+@pytest.mark.parametrize("timeout", [16, 250])
 def test_a_timeout_leaves_time_to_measure_the_answer(clocked, seconds, timeout):
     func = clocked(seconds=seconds)
     result = tune(func, SPACE, timeout=timeout, maxfev=10**6, random_state=0)

@@ -205,3 +205,43 @@ def test_a_journal_serves_a_larger_budget_and_narrower_ranges(tmp_path):
     assert 0.3 <= result.params["share"] < 0.45
     with pytest.warns(RuntimeWarning, match="only calls of tune or of another space"):
         Tuner({"other": (0.0, 1.0)}, **options)
+
+
+def test_a_journal_warns_of_the_other_sign_and_of_tune(tmp_path):
+    options = {"maxfev": 20, "journal": tmp_path / "calls.jsonl", "random_state": 0}
+    work(Tuner(SPACE, **options), 2)
+    with pytest.warns(RuntimeWarning, match="other value of maximize"):
+        Tuner(SPACE, maximize=True, **options)
+    with pytest.warns(RuntimeWarning, match="calls of a Tuner"):
+        tune(noisy, SPACE, **options)
+
+
+def test_a_trial_that_a_stale_copy_has_told_again_counts_once(tmp_path):
+    options = {"maxfev": 20, "journal": tmp_path / "calls.jsonl", "random_state": 0}
+    trial = (tuner := Tuner(SPACE, **options)).ask()
+    for copy in (pickle.loads(pickle.dumps(tuner)), tuner):
+        copy.tell(trial, 1.0)
+    assert Tuner(SPACE, **options).result().nfev == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*calls that have failed")
+def test_giving_up_the_last_trials_does_not_fail_the_run():
+    tuner = Tuner(SPACE, maxfev=60, random_state=0)
+    work(
+        tuner, 1, func=lambda t, calls=iter(range(60)): value_of(t) if next(calls) < 50 else np.nan
+    )
+    assert (result := tuner.result()).success
+    assert "No fresh call" in result.message
+    assert mean(**result.params) < 3 * SD
+
+
+def test_a_round_goes_on_if_only_one_call_of_each_pair_is_told():
+    tuner, held = Tuner(SPACE, maxfev=200, random_state=0), []
+    for number, trial in enumerate(iter(tuner.ask, None)):
+        if number > 120 and number % 2:
+            held.append(trial)
+        else:
+            tuner.tell(trial, value_of(trial))
+    for trial in held:
+        tuner.tell(trial, value_of(trial))
+    assert_found(tuner.result())

@@ -154,7 +154,7 @@ class Descent:
         observations = independent(at_centre, problem.crn)
         unfailed = layout.read(np.where(is_late[..., None], 0.0, told))[0]
         worked = self._share_worked(*np.split(unfailed, [plan.centres], axis=1))
-        if worked == 0 or np.isnan(probes).all() or np.isnan(table).all(axis=(0, 1, 2)).any():
+        if worked == 0 or (is_late.any() and not layout.has_whole_probe(told)):
             self._retreat(problem, centre_worked=len(observations) > 0)
             return noise, np.empty(0)
         finite, floor = values[np.isfinite(values)], round_off_variance(values)

@@ -87,6 +87,11 @@ class Layout:
         values[:, : plan.centres, 1] = values[:, : plan.centres, 0]
         return values, at_reference
 
+    def has_whole_probe(self, pairs: Array) -> bool:
+        """Return whether each output has both values of some pair of probes."""
+        probes = self.read(pairs)[0][:, self.plan.centres :]
+        return bool(np.isfinite(probes).all(axis=2).any(axis=(0, 1)).all())
+
     @property
     def _order(self) -> Indices:
         plan = self.plan

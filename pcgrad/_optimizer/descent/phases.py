@@ -230,7 +230,11 @@ class Descending(OptimizerPhase):
         problem, descent, total = context.problem, self.descent.copy(), context.limits.maxfev // 2
         if self.doubts_box and not descent.rounds and _all_far_above(context, batch, calls):
             return self, Report(handover=Handover(batch.centre, trusts_box=False))
-        values, units = context.scaled(calls), self.excess_units
+        values, units, is_late = context.scaled(calls), self.excess_units, calls.roles == Role.LATE
+        is_early = is_late.any() and not batch.notes.has_whole_probe(values[calls.pairs()])
+        if is_early and np.isfinite(values[~is_late]).all():
+            # Nothing has failed, and nothing can be judged yet.
+            return self.joined(context, calls.select(~is_late)), Report()
         if units is None and not descent.rounds and _breaks_limits(context, calls.at(batch.centre)):
             units = np.array([power_of_two(own) or 1.0 for own in values.T[1:]])
         if units is not None:
@@ -243,7 +247,7 @@ class Descending(OptimizerPhase):
             self.warp.apply(problem),
             batch.notes,
             values[calls.pairs()],
-            (calls.roles == Role.LATE)[calls.pairs()],
+            is_late[calls.pairs()],
             self.noise,
             total,
             context.pairs_left,

@@ -242,7 +242,7 @@ def _planned_calls(context: Context, x: Array | None = None, mattering: float = 
     planned = int(planned * np.clip((_FEW_COORDINATES / mattering) ** 2, _LEAST_KEPT, 1))
     if problem.observed is not None:
         planned = int(_FITTING_SHARE * planned)
-    elif _LEAST_CALLS <= planned > calls - _LEAST_DESCENT:
+    elif planned > calls - _LEAST_DESCENT:
         planned = calls
     return planned * (planned >= max(_LEAST_CALLS, whole))
 
