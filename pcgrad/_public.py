@@ -5,7 +5,7 @@ from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator
 from pcgrad._gradient.result import GradientResult, HessianResult
 from pcgrad._optimizer.api import PCSPSA
 from pcgrad._optimizer.ask_tell import PCSPSAOptimizer
-from pcgrad._tuning.search_cv import PCSearchCV
+from pcgrad._tuning.search_cv.estimator import PCSearchCV
 from pcgrad._tuning.tune import tune
 from pcgrad._tuning.tuner import Trial, Tuner
 

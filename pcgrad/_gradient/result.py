@@ -143,7 +143,7 @@ class _Derivatives:
             ratios = np.nan_to_num((high - low) / (atol + rtol * np.abs(np.asarray(self))))
         places = np.unravel_index(np.argmax(ratios), [*map(len, self._axes.values())])
         labelled = zip(self._axes.items(), places, strict=True)
-        return ", ".join(f"{axis} {labels[k]!r}" for (axis, labels), k in labelled)
+        return ", ".join(f"{axis} {labels[int(k)]!r}" for (axis, labels), k in labelled)
 
     def _caption(self) -> str:
         facts = f"nfev={self.nfev}, n_failed={self.n_failed}"

@@ -23,16 +23,16 @@ from pcgrad._files import locked
 from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.calls import Role
 from pcgrad._optimizer.checkpoint import differences, read, write
-from pcgrad._optimizer.dispatch import Dispatch
 from pcgrad._optimizer.door import Job, shown, told
-from pcgrad._optimizer.logbook import Logbook
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Notes, Trials
-from pcgrad._optimizer.pace import Pace
 from pcgrad._optimizer.previous import as_first_read, mark, read_previous
 from pcgrad._optimizer.problem.coordinates import Coordinates
 from pcgrad._optimizer.report import Ending
-from pcgrad._optimizer.stream import Stream
+from pcgrad._optimizer.streaming.dispatch import Dispatch
+from pcgrad._optimizer.streaming.logbook import Logbook
+from pcgrad._optimizer.streaming.pace import Pace
+from pcgrad._optimizer.streaming.stream import Stream
 from pcgrad._optimizer.verdict import STOPPED, Status
 from pcgrad._space.space import Space
 from pcgrad._typing import Array, Indices, Mask, RandomStateLike

@@ -49,7 +49,7 @@ class Repeats:
         )
         # A new call may have been asked for before the others at its point.
         rows = np.flatnonzero((is_new | is_new[firsts]) & (known.streams != known.streams[firsts]))
-        if not all(_agree(known, firsts[row], row) for row in rows):
+        if not all(_agree(known, firsts[row], row) for row in rows.tolist()):
             return Repeats(noisy=True)
         agreeing, ties = self.agreeing + len(rows), _chance_of_tie(known.costs[np.unique(firsts)])
         exact = self.exact or bool(agreeing >= _LEAST_AGREEING and ties**agreeing < _CHANCE)

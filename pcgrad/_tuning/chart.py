@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult
 
 from pcgrad._space.parameters import Interval, Ordered, Parameter, Rounded, Unreadable
 from pcgrad._space.space import Space
-from pcgrad._tuning.effects import Curve, Effects, existing
-from pcgrad._tuning.terms import as_called
+from pcgrad._tuning.importance.effects import Curve, Effects, existing
+from pcgrad._tuning.importance.terms import as_called
 from pcgrad._typing import Array
 
 # A range without an axis of its own, such as a distribution, has so many ticks, one apart.

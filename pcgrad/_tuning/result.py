@@ -18,7 +18,7 @@ from pcgrad._optimizer.verdict import Status
 from pcgrad._space.space import Space
 from pcgrad._space.tables import OBJECTIVE
 from pcgrad._tuning.chart import Chart, chart_of
-from pcgrad._tuning.effects import Effects, effects_of
+from pcgrad._tuning.importance.effects import Effects, effects_of
 from pcgrad._typing import Array
 from pcgrad._warnings import warn
 

@@ -19,9 +19,9 @@ from pcgrad._optimizer.budget import Limits
 from pcgrad._optimizer.door import Job
 from pcgrad._optimizer.driver import Driver
 from pcgrad._optimizer.notes import Notes, Trials
-from pcgrad._optimizer.pace import Pace
 from pcgrad._optimizer.problem.problem import Problem
 from pcgrad._optimizer.problem.structure import Structure
+from pcgrad._optimizer.streaming.pace import Pace
 from pcgrad._space.names import require_signature
 from pcgrad._space.scales import EARLIER_DEFAULTS
 from pcgrad._space.space import Space

@@ -19,9 +19,9 @@ from pcgrad._evaluation.journal import Journal, Ledger, Stored
 from pcgrad._evaluation.streams import Seeds
 from pcgrad._evaluation.threads import own_work
 from pcgrad._optimizer.budget import Limits
-from pcgrad._optimizer.dispatch import Call, Dispatch
 from pcgrad._optimizer.driver import begun
-from pcgrad._optimizer.logbook import Logbook
+from pcgrad._optimizer.streaming.dispatch import Call, Dispatch
+from pcgrad._optimizer.streaming.logbook import Logbook
 from pcgrad._optimizer.verdict import RUNNING
 from pcgrad._space.space import Space
 from pcgrad._tuning.result import by_name

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.optimizer import importance
 from pcgrad import tune
 from pcgrad._space.space import Space
-from pcgrad._tuning.effects import effects_of
+from pcgrad._tuning.importance.effects import effects_of
 from tests.support import Z
 
 UNIT = (0.0, 1.0)

@@ -36,7 +36,7 @@ def clocked(monkeypatch):
     def make(**options):
         func = Counted(**options)
         clock = SimpleNamespace(time=lambda: func.now, perf_counter=lambda: func.now)
-        for module in ("_optimizer.pace", "_evaluation.function"):
+        for module in ("_optimizer.streaming.pace", "_evaluation.function"):
             monkeypatch.setattr(f"pcgrad.{module}.time", clock)
         return func
 
@@ -141,7 +141,7 @@ def _stop(result):
 @pytest.mark.parametrize(
     "seconds", [lambda now: 1.0, lambda now: 0.5 + now / 50], ids=["even", "slowing"]
 )
-@pytest.mark.parametrize("timeout", [16, 250])
+@pytest.mark.parametrize("timeout", [12, 250])
 def test_a_timeout_leaves_time_to_measure_the_answer(clocked, seconds, timeout):
     func = clocked(seconds=seconds)
     result = tune(func, SPACE, timeout=timeout, maxfev=10**6, random_state=0)

@@ -34,7 +34,7 @@ from sklearn.tree import DecisionTreeClassifier, ExtraTreeRegressor
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from pcgrad import PCSearchCV
-from pcgrad._tuning.cv_fits import RandomSplits, stderr_of_mean
+from pcgrad._tuning.search_cv.fits import RandomSplits, stderr_of_mean
 from tests.support import Z
 
 X, LABELS = make_classification(60, 5, random_state=0)

@@ -226,10 +226,8 @@ def test_a_trial_that_a_stale_copy_has_told_again_counts_once(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*calls that have failed")
 def test_giving_up_the_last_trials_does_not_fail_the_run():
-    tuner = Tuner(SPACE, maxfev=60, random_state=0)
-    work(
-        tuner, 1, func=lambda t, calls=iter(range(60)): value_of(t) if next(calls) < 50 else np.nan
-    )
+    tuner, calls = Tuner(SPACE, maxfev=60, random_state=0), iter(range(60))
+    work(tuner, 1, func=lambda trial: value_of(trial) if next(calls) < 50 else np.nan)
     assert (result := tuner.result()).success
     assert "No fresh call" in result.message
     assert mean(**result.params) < 3 * SD

@@ -90,7 +90,7 @@ class Layout:
     def has_whole_probe(self, pairs: Array) -> bool:
         """Return whether each output has both values of some pair of probes."""
         probes = self.read(pairs)[0][:, self.plan.centres :]
-        return bool(np.isfinite(probes).all(axis=2).any(axis=(0, 1)).all())
+        return bool(np.isfinite(probes.sum(axis=2)).any(axis=(0, 1)).all())
 
     @property
     def _order(self) -> Indices:

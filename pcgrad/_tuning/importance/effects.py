@@ -15,8 +15,8 @@ from scipy.stats import rankdata
 
 from pcgrad._optimizer.calls import first_alike
 from pcgrad._space.space import Space
-from pcgrad._tuning.expansion import Expansion, Means
-from pcgrad._tuning.terms import Basis, Terms, as_called, places, takes
+from pcgrad._tuning.importance.expansion import Expansion, Means
+from pcgrad._tuning.importance.terms import Basis, Terms, as_called, places, takes
 from pcgrad._typing import Array, Indices, Mask
 
 # The regression has so many points, or so many for each coordinate, since it costs their cube.

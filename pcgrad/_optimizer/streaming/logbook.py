@@ -18,9 +18,9 @@ import numpy as np
 from pcgrad._evaluation.journal import Ledger, Stored, as_stored, order_of_outputs
 from pcgrad._evaluation.outputs import Outputs
 from pcgrad._evaluation.streams import Seeds, seed_from_text, seed_text
-from pcgrad._optimizer.dispatch import Call, Dispatch
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Trials
+from pcgrad._optimizer.streaming.dispatch import Call, Dispatch
 from pcgrad._space.space import Space
 from pcgrad._typing import Array
 

@@ -14,12 +14,12 @@ from pcgrad._evaluation.function import ANY_ERROR
 from pcgrad._evaluation.journal import Stored
 from pcgrad._evaluation.streams import Seeds, draw_seeds
 from pcgrad._optimizer.calls import Role
-from pcgrad._optimizer.dispatch import Call
-from pcgrad._optimizer.logbook import Logbook
 from pcgrad._optimizer.loop import Run
 from pcgrad._optimizer.notes import Notes
-from pcgrad._optimizer.pace import Pace
 from pcgrad._optimizer.report import Ending
+from pcgrad._optimizer.streaming.dispatch import Call
+from pcgrad._optimizer.streaming.logbook import Logbook
+from pcgrad._optimizer.streaming.pace import Pace
 from pcgrad._optimizer.verdict import STOPPED, Status, timed_out
 from pcgrad._typing import Array
 from pcgrad._validation import DOMAIN_ERRORS

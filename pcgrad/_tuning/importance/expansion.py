@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, lapack, solve_triangular
 from scipy.optimize import minimize
 
-from pcgrad._tuning.terms import Terms, products
+from pcgrad._tuning.importance.terms import Terms, products
 from pcgrad._typing import Array, Indices
 
 # Variances are in units of that of the values. Each prior is log-normal, with a median and the

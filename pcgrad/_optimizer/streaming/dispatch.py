@@ -1,8 +1,8 @@
 """Hand out a run's calls one at a time, and take their values in any order.
 
 The search and the last measurement plan around the calls that are out. A round of the descent needs
-most of its values at once. While it waits, the run is asked for another round at the same point.
-The first round to be ready moves the run on, and the calls of the others join its next fit.
+half of its values at once. While it waits, the run is asked for another round at the same point.
+The first round to be ready moves the run on, and the calls that come later join its next fit.
 """
 
 from __future__ import annotations

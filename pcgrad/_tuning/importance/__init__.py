@@ -1,0 +1,1 @@
+"""What each parameter of a tuning run does, from a regression on its calls."""

@@ -1,0 +1,1 @@
+"""A search for scikit-learn, on its public interface alone."""
