@@ -235,3 +235,11 @@ def test_a_run_without_calls_can_be_drawn(ax):
 def test_effects_need_the_result_of_tune():
     with pytest.raises(ValueError, match="pass the result of tune"):
         plotting.plot_effects(PCSPSA(q, [1.0, 2.0], maxfev=60, random_state=0))
+
+
+def test_an_estimator_and_its_result_are_not_mistaken_for_each_other():
+    model = PCGradientEstimator(q, budget=40, random_state=0).fit(1.0)
+    with pytest.raises(TypeError, match=r"estimator\.estimate"):
+        plotting.plot_gradient(model)
+    with pytest.raises(TypeError, match="fitted estimator"):
+        plotting.plot_calibration(model.estimate())

@@ -79,7 +79,8 @@ def test_many_parameters_are_tested_along_random_directions(bounds):
 def test_x_scale_makes_a_fault_in_a_large_unit_count():
     unit = np.array([1e-3, 1e3])
     options = {"func": lambda x, rng: q(x / unit, rng), "x": unit, "rtol": 0.05}
-    assert check([2e3, 4e-3], **options).verdict == "pass"
+    with pytest.warns(RuntimeWarning, match=r"coordinates \[1\] are wrong. Pass x_scale"):
+        assert check([2e3, 4e-3], **options).verdict == "pass"
     assert check([2e3, 4e-3], x_scale=unit, **options).verdict == "fail"
 
 

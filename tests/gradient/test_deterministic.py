@@ -166,3 +166,11 @@ def test_a_slice_of_the_population_of_programs():
     ):
         assert count < share * len(runs) + Z * np.sqrt(share * len(runs))
     assert np.median([run.error for run in runs]) < 1e-6
+
+
+@pytest.mark.parametrize("budget", [60, 100, 140])
+def test_a_small_budget_keeps_a_whole_block_for_the_slopes(budget):
+    powers, x = np.linspace(-2, 2, 7), np.array([2, 1.2, 400, 300, 12, 2e-4, 0.02])
+    for seed in range(4):
+        found = estimate(lambda v: np.prod((v / x) ** powers), x, budget=budget, random_state=seed)
+        np.testing.assert_allclose(found.gradient * x, powers, atol=1e-2)

@@ -69,7 +69,7 @@ def test_without_a_tolerance_nothing_has_converged():
 
 
 def test_a_tolerance_below_the_round_off_wastes_no_calls():
-    with pytest.warns(RuntimeWarning, match="No budget would meet it"):
+    with pytest.warns(RuntimeWarning, match="No budget would meet it.* at input 0"):
         result = estimate(lambda x: np.sin(x[0]), 1.0, rtol=1e-18)
     assert (result.converged, result.nfev < 100) == (False, True)
 

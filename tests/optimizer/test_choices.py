@@ -209,3 +209,14 @@ def test_noise_that_shows_late_reopens_the_race():
     assert quiet < 12
     assert (result.params, result.nfev) == ({"kind": "b"}, 200)
     assert 0 < abs(result.fun - 0.2) < Z * result.fun_stderr
+
+
+def test_the_search_keeps_the_calls_that_a_race_leaves():
+    def loss(rng, **params):
+        reals = sum((params[f"x{k}"] - 0.2) ** 2 for k in range(7))
+        return reals + 0.3 * (sum("dcba".index(params[f"c{k}"]) for k in range(3)) + rng.normal())
+
+    space = {f"x{k}": (0.0, 1.0) for k in range(7)} | {f"c{k}": [*"abcd"] for k in range(3)}
+    trials = tune(loss, space, maxfev=150, random_state=0).trials
+    # The last measurement has a tenth of the calls, and half of those are at the start.
+    assert trials["param_x0"].count(0.5) <= 10

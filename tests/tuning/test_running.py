@@ -10,9 +10,9 @@ import joblib
 import numpy as np
 import pytest
 
-from pcgrad import tune
+from pcgrad import Tuner, tune
 from tests.support import Z
-from tests.tuning.jobs import SD, SPACE, mean, noisy
+from tests.tuning.jobs import BEST, SD, SPACE, mean, noisy, value_of
 
 
 class Counted:
@@ -141,7 +141,7 @@ def _stop(result):
 @pytest.mark.parametrize(
     "seconds", [lambda now: 1.0, lambda now: 0.5 + now / 50], ids=["even", "slowing"]
 )
-@pytest.mark.parametrize("timeout", [12, 250])
+@pytest.mark.parametrize("timeout", [16, 250])
 def test_a_timeout_leaves_time_to_measure_the_answer(clocked, seconds, timeout):
     func = clocked(seconds=seconds)
     result = tune(func, SPACE, timeout=timeout, maxfev=10**6, random_state=0)
@@ -200,3 +200,12 @@ def test_a_callback_sees_each_iteration_and_can_stop_the_run(threads, asynchrono
 def test_bad_options_are_refused_before_any_call(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         tune(Counted(until=0), SPACE, **option)
+
+
+def test_a_budget_that_is_cut_in_the_last_measurement_ends_the_run():
+    tuner = Tuner(SPACE, start=BEST, maxfev=30, random_state=0)
+    for trial in iter(tuner.ask, None):
+        tuner.tell(trial, value_of(trial))
+        if (dispatch := tuner._book.dispatch).run.tally.ending:
+            tuner._book.dispatch = dispatch.with_budget(dispatch.spent)
+    assert mean(**tuner.result().params) < SD

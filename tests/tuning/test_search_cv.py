@@ -1,7 +1,9 @@
 """PCSearchCV does what the users of scikit-learn's searches expect, and its score is honest."""
 
 import pickle
+import time
 import warnings
+from types import SimpleNamespace
 from typing import ClassVar
 
 import numpy as np
@@ -368,3 +370,13 @@ def test_a_timeout_without_room_for_a_fit_leaves_only_the_refit(cv, maxfev, log)
     assert [own["a"] for own in log] == [found.best_params_["a"]]
     assert np.isnan([found.best_score_, found.best_score_stderr_]).all()
     assert found.cv_results_["n_fits"].tolist() == [0]
+
+
+def test_a_grid_that_the_timeout_cuts_is_tried_all_over_and_warned_of(log, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: len(log), perf_counter=time.perf_counter)
+    for module in ("estimator", "search"):
+        monkeypatch.setattr(f"pcgrad._tuning.search_cv.{module}.time", clock)
+    found = search(Probe(), {"a": np.linspace(-2, 2, 40)}, cv=2, maxfev=80, timeout=20)
+    with pytest.warns(RuntimeWarning, match="after 10 of 40 settings"):
+        found.fit(ROWS, TARGET)
+    assert np.ptp(found.cv_results_["param_a"]) > 2

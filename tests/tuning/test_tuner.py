@@ -165,8 +165,14 @@ def test_a_small_space_without_noise_ends_early():
 def test_limited_outputs_go_by_name():
     tuner = Tuner(SPACE, output_bounds=[(0.5, None)], maxfev=60, random_state=0)
     work(tuner, 4, func=lambda trial: {"cost": value_of(trial), "size": trial.params["share"]})
-    assert 0.5 <= (result := tuner.result()).params["share"] < 0.6
+    result = tuner.result()
+    assert 0.5 <= result.params["share"] < 0.6
     assert result.trials["size"] == result.trials["param_share"]
+    assert "outputs['size']" in repr(result)
+    with pytest.raises(TypeError, match=r"objective first, and then \['size'\]"):
+        Tuner(SPACE, output_bounds={"size": (0.5, None)})
+    with pytest.raises(TypeError, match="the trials of a result"):
+        Tuner(SPACE, previous=result)
 
 
 def test_a_new_tuner_for_each_step_takes_the_path_of_one(tmp_path):

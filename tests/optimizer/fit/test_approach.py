@@ -220,3 +220,19 @@ def test_filling_gaps_gives_the_regression_of_the_values_that_there_are():
     assert_allclose(*(np.append(*fit.at(np.zeros(2))) for fit in fits), atol=error)
     assert_allclose(fits[0].noise, fits[1].noise, rtol=0.1)
     assert_allclose(fits[0].mean_variance, fits[1].mean_variance, rtol=0.3)
+
+
+def test_a_peak_that_has_vanished_is_found_again():
+    def spectrum(x):
+        peaks = x[[0, 2]] @ np.exp(-0.5 * ((energies - x[[1, 3], None]) / x[4]) ** 2)
+        return peaks + x[5] * np.exp((600 - energies) / x[6])
+
+    energies = np.linspace(600, 720, 60)
+    means = spectrum(np.array([80, 650, 35, 668, 5, 12, 70]))
+    bounds = [(0, 1000), (600, 720)] * 2 + [(0.5, 30), (0, 200), (5, 1000)]
+    options = {"observed": np.random.default_rng(2025).poisson(means), "sigma": np.sqrt(means)}
+    x0 = [25.241, 630.019, 13.354, 652.082, 0.92, 4.227, 371.455]
+    fit = PCSPSA(spectrum, x0, bounds=bounds, random_state=25, **options)
+    # With one peak alone, the misfit is 207.
+    assert fit.status == 0
+    assert fit.fun < 80

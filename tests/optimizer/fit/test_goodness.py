@@ -168,3 +168,23 @@ def test_the_plot_shows_a_wrong_datum_among_outputs_of_any_size(count):
     assert_allclose(residuals.get_ydata(), result.residuals)
     assert [text.get_text() for text in residuals.axes.texts] == ["1"]
     assert display.ax_.get_yscale() == "symlog"
+
+
+def test_a_fixed_seed_is_named_as_the_cause_of_roughness():
+    def frozen(x):
+        return np.random.default_rng(0).poisson(100 * decay(x)) / 100
+
+    fit = PCSPSA(frozen, [2, 1], observed=decay(TRUTH), sigma=0.1, maxfev=300, random_state=0)
+    assert "deterministic but rough, as from a fixed seed" in fit.message
+
+
+def test_fractions_are_doubted_as_counts_at_the_line_of_the_call():
+    with pytest.warns(RuntimeWarning, match="observed has fractions") as said:
+        PCSPSA(decay, TRUTH, observed=decay(TRUTH), loss="poisson", random_state=0)
+    assert said[0].filename == __file__
+
+
+def test_an_output_may_have_a_sigma_and_no_datum():
+    options = {"observed": {"p": 1.0, "q": 2.0}, "sigma": dict.fromkeys("rqp", 0.1)}
+    fit = PCSPSA(lambda a: {"p": a, "q": 2 * a, "r": 3 * a}, {"a": 2.0}, **options)
+    assert_allclose(fit.outputs, [1, 2, 3])
