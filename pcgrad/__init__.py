@@ -1,13 +1,14 @@
 """Derivatives, best parameters and fits to data for noisy black-box functions."""
 
 from importlib import import_module as _import_module
+from multiprocessing import parent_process as _parent_process
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
+if TYPE_CHECKING or _parent_process() is None:
     from pcgrad import plotting, theory
     from pcgrad._public import *  # noqa: F403
 else:
-    # Every worker imports this file, and needs only `_evaluation`. The rest would bring scipy and
+    # A worker imports this file, and needs only `_evaluation`. The rest would bring scipy and
     # scikit-learn, and make its start six times as long. So that waits for the first public name.
     def __getattr__(name):
         if name in ("plotting", "theory"):

@@ -1,4 +1,4 @@
-"""The exported classes and functions, which the package takes from here at their first use."""
+"""The exported classes and functions, which a worker process imports only at their first use."""
 
 from pcgrad._check import GradientCheck, check_gradient
 from pcgrad._gradient.estimators import PCGradientEstimator, PCHessianEstimator

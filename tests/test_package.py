@@ -1,7 +1,8 @@
 """The package has its public names, and a worker imports no more of it than it needs."""
 
-import subprocess
 import sys
+
+from joblib.externals.loky import ProcessPoolExecutor
 
 import pcgrad
 
@@ -13,6 +14,12 @@ def test_each_exported_name_is_there_and_no_other():
     assert not hasattr(pcgrad, "minimize")
 
 
-def test_a_worker_imports_neither_scipy_nor_scikit_learn():
-    code = "import sys, pcgrad._evaluation.workers; print({'scipy', 'sklearn'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+def test_a_worker_imports_the_rest_only_at_the_first_public_name():
+    def imported():
+        import pcgrad._evaluation.workers
+
+        before = "sklearn" in sys.modules
+        return before, pcgrad.tune.__name__, pcgrad.theory.__name__, "sklearn" in sys.modules
+
+    with ProcessPoolExecutor(1) as fresh:
+        assert fresh.submit(imported).result() == (False, "tune", "pcgrad.theory", True)

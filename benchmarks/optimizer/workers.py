@@ -15,7 +15,7 @@ from benchmarks.tables import table
 from pcgrad import Tuner, tune
 
 WORKERS, CALLS, SECONDS = 8, 200, (0.1, 1.0)
-RUNS, TIMED_RUNS = 120, 3
+RUNS, TIMED_RUNS = 240, 3
 MODES = {
     "the default": {},
     "`batch_size=24`": {"batch_size": 24},
