@@ -77,7 +77,7 @@ SCENARIOS = {
 # These say how long a model is trained, and stay at their greatest.
 FIDELITIES = {"trainsize", "repl", "epoch"}
 NOISES, BUDGETS, FLOOR = (0.05, 0.2), (30, 100, 300), 1e-3
-SEEDS = {"`tune`": range(200, 204), "Optuna's TPE": range(4), "pycma": range(4)}
+SEEDS = {"`tune`": range(8), "Optuna's TPE": range(4), "pycma": range(4)}
 
 
 class Job:
