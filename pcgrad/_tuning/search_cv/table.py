@@ -8,7 +8,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
 from sklearn.exceptions import FitFailedWarning
 
 from pcgrad._tuning.search_cv.fits import (
@@ -56,7 +55,7 @@ def cv_results(found: Found, error_score: float) -> tuple[dict[str, Any], int]:
     order = np.where(np.isnan(means), np.inf, -means)
     order[best] = -np.inf
     table["mean_test_score"] = means
-    table["rank_test_score"] = rankdata(order, method="min").astype(np.int32)
+    table["rank_test_score"] = (np.searchsorted(np.sort(order), order) + 1).astype(np.int32)
     times = [moments(np.array([fit.seconds for fit in own])) for own in rows.values()]
     table["mean_fit_time"], table["std_fit_time"] = np.array(times).T.copy()
     return table, best
