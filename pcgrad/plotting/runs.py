@@ -165,7 +165,6 @@ def _label_tuning(panels: Any, artists: dict[str, Any]) -> None:
     handles = [artists[kind][0] for kind in kinds]
     figure = panels[0].figure
     figure.legend(handles, kinds.values(), loc="outside upper center", ncols=4, frameon=False)
-    figure.align_ylabels()
     for panel in panels:
         panel.yaxis.label.set_fontsize(
             "medium" if len(panel.get_ylabel()) < _LONG_NAME else "small"
