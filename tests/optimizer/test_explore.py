@@ -208,3 +208,14 @@ def test_a_slice_of_the_tuning_population():
     # On 120 jobs the gap is 0.04, and its logarithm has a standard deviation of 2.
     gaps = [tuning.run("`explore=True`", 50, seed)[0] for seed in range(24)]
     assert np.mean(np.log(gaps)) < np.log(0.04) + 2 * 2 / np.sqrt(len(gaps))
+
+
+def test_the_first_probes_stay_short_of_where_a_limited_output_soars():
+    def queue(x, rng):
+        return x[0] / 2 + rng.normal(), 500 / (x[0] + 4) * (1 + 0.05 * rng.normal())
+
+    options = {"bounds": [(0, 2400)], "output_bounds": [(None, 5)], "explore": True, "maxfev": 160}
+    runs = [PCSPSA(queue, [150.0], random_state=seed, **options) for seed in range(3)]
+    steps = [own.history["step"][np.isfinite(own.history["step"])][0] for own in runs]
+    # The limit is met at 96, and the pole lies as far below that.
+    assert np.median(steps) < 96

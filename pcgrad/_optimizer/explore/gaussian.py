@@ -143,6 +143,18 @@ class Process:
 
         return Forecast(between @ self._weights, variance, covariance)
 
+    def in_units(self, features: Array) -> Array:
+        """Return a row of the means at `features`, and one of their errors, unscaled."""
+        mean, variance, _ = self.predict(features)
+        return np.array([self.level + self.spread * mean, self.spread * np.sqrt(variance)])
+
+    def lengths_at(self, features: Array) -> Array:
+        """Return the lengths around one row of `features`, where a warp shortens or widens them."""
+        warps, lengths = _not_zero(self.warps), self.lengths.copy()
+        places = np.clip(features[: len(warps)], 0, 1)
+        lengths[: len(warps)] *= warps * (1 / np.expm1(warps) + places)
+        return lengths
+
     def left_out(self) -> Array:
         """Return what the other points say of the mean at each, in the values' own units."""
         misses = self._weights / np.sum(self._inverse_root**2, axis=0)

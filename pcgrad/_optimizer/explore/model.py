@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -146,17 +147,26 @@ class GlobalModel:
     def forecast(self, x: Array, unit: float) -> Record:
         """Describe x by the model's mean there, with an error that allows for its being wrong."""
         process, step = self.objective, np.full(len(x), np.nan)
-        mean, variance, _ = process.predict(self.cube.features(x[None]))
+        mean, variance, _ = process.predict(features := self.cube.features(x[None]))
         fun = self.damping.undone(process.level + process.spread * mean)
         size = float(unit * process.spread / self.damping.slopes(fun)[0])
         hidden = unit * self._hidden_losses()
         error = math.hypot(_MISFIT * process.doubt * size * math.sqrt(variance[0]), hidden.mean())
         noise = math.hypot(size * math.sqrt(process.noise), *hidden / math.sqrt(len(hidden)))
-        return Record(x, unit * float(fun[0]), error, step, noise)
+        record = Record(x, unit * float(fun[0]), error, step, noise)
+        if not self._limited:
+            return record
+        means, errors = np.hstack([own.in_units(features) for own in self._limited])
+        return replace(record, outputs=means, outputs_stderr=errors)
 
     def widths(self, x: Array) -> Array:
-        """Return the widths for the descent's first probes around x."""
-        lengths = np.minimum(self.cube.by_coordinate(self.objective.lengths, 1.0), 1)
+        """Return the widths for the descent's first probes around x.
+
+        Probes that reach where a limited output soars would misjudge its slope, and not narrow.
+        """
+        features = self.cube.features(x[None])[0]
+        lengths = [self.objective.lengths, *(own.lengths_at(features) for own in self._limited)]
+        lengths = np.minimum(self.cube.by_coordinate(np.min(lengths, axis=0), 1.0), 1)
         dim = self.cube.problem.exists(x).sum()
         return np.asarray(_PROBE_SHARE * lengths * self.cube.widths / dim**0.25)
 
@@ -187,6 +197,11 @@ class GlobalModel:
         errors[: len(x)][~free | (cube.places(lowest).std(axis=0) > _ANYWHERE)] = np.inf
         return Surroundings(minimum=x, minimum_stderr=errors)
 
+    @property
+    def _limited(self) -> list[Process]:
+        """The processes of the limited outputs, without that of failure."""
+        return self._others[: self.cube.problem.outputs - 1]
+
     def _hidden_losses(self) -> Array:
         """Return what the damping took from each mean that the other points expect to be low.
 
@@ -201,8 +216,7 @@ class GlobalModel:
         """Return the logarithm of the chance that all limits hold at each row."""
         total, limits = np.zeros(len(features)), self._limits
         for process, low, high in zip(self._others, limits.lower, limits.upper, strict=True):
-            mean, variance, _ = process.predict(features)
-            mean, sd = process.level + process.spread * mean, process.spread * np.sqrt(variance)
+            mean, sd = process.in_units(features)
             total += log_ndtr((high - mean) / sd) + log_ndtr((mean - low) / sd)
         return total
 
