@@ -165,8 +165,8 @@ class GlobalModel:
         Probes that reach where a limited output soars would misjudge its slope, and not narrow.
         """
         features = self.cube.features(x[None])[0]
-        lengths = [self.objective.lengths, *(own.lengths_at(features) for own in self._limited)]
-        lengths = np.minimum(self.cube.by_coordinate(np.min(lengths, axis=0), 1.0), 1)
+        each = [self.objective.lengths, *(own.lengths_at(features) for own in self._limited)]
+        lengths = np.minimum(self.cube.by_coordinate(np.min(each, axis=0), 1.0), 1)
         dim = self.cube.problem.exists(x).sum()
         return np.asarray(_PROBE_SHARE * lengths * self.cube.widths / dim**0.25)
 
