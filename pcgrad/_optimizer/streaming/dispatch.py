@@ -89,11 +89,14 @@ class Dispatch:
         call = ready.queue[0]
         return replace(ready, queue=ready.queue[1:], out=(*ready.out, call)), call
 
-    def find(self, point: Array, seed: Seeds) -> tuple[Dispatch, Call | None]:
-        """Return the call with that point and seed, as one that is out, if it is out or due."""
+    def find(self, point: Array, seed: Seeds, row: int) -> tuple[Dispatch, Call | None]:
+        """Return the call with that point and seed, as one that is out, if it is out or due.
+
+        Under common random numbers two may have both, and the one in that `row` comes first.
+        """
         for is_next in (False, True):
             own = self._ready if is_next else self
-            for call in (*own.out, *own.queue):
+            for call in sorted((*own.out, *own.queue), key=lambda call: call.row != row):
                 if np.array_equal(call.seed, seed) and np.array_equal(call.point, point):
                     out = (*_without(own.out, call), call)
                     return replace(own, queue=_without(own.queue, call), out=out), call

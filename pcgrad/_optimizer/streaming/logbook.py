@@ -55,7 +55,7 @@ class Logbook:
     def tell_other(self, point: Array, seed: Seeds | None, stored: Stored, **more: object) -> None:
         """Take a call that is not out: one from before a resume, or one that nobody asked for."""
         seed = _NO_SEED if seed is None else seed
-        self._enter(*self._placed(point, seed), point, seed, stored, more)
+        self._enter(*self._placed(point, seed, _SAMPLE), point, seed, stored, more)
 
     def charge(self, point: Array, seed: Seeds, stored: Stored) -> None:
         """Count a call that only served as a check."""
@@ -85,7 +85,7 @@ class Logbook:
             in_step = self._caught_up(int(entry["asked"]), int(entry["maxfev"]))
         seed, row = seed_from_text(entry["seed"]), int(entry["row"])
         dispatch, call, own = (
-            self._placed(point, seed) if row != _EXTRA else (self.dispatch, None, row)
+            self._placed(point, seed, row) if row != _EXTRA else (self.dispatch, None, row)
         )
         if self._outputs.names is None and (names := order_of_outputs(entry)):
             self._outputs.admit(len(names), names)
@@ -101,11 +101,11 @@ class Logbook:
         self.dispatch = self.dispatch.with_budget(maxfev)
         return all(self.ask() for _ in range(asked - self._asked))
 
-    def _placed(self, point: Array, seed: Seeds) -> tuple[Dispatch, Call | None, int]:
+    def _placed(self, point: Array, seed: Seeds, row: int) -> tuple[Dispatch, Call | None, int]:
         """Return the call that has this point and seed if there is one, and the row of its line."""
         if not seed.any():
             return self.dispatch, None, _SAMPLE
-        dispatch, call = self.dispatch.find(point, seed)
+        dispatch, call = self.dispatch.find(point, seed, row)
         # The same random numbers at the same point are no new evidence.
         is_twin = seed.tobytes() + point.tobytes() in self._known
         return dispatch, call, call.row if call else _EXTRA if is_twin else _SAMPLE

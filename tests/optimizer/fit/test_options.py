@@ -139,7 +139,7 @@ def test_a_run_that_was_stopped_goes_on_to_the_same_bits(kept, tmp_path):
 
 def test_a_tolerance_ends_it_and_a_larger_budget_reopens_it(tmp_path):
     assert run(tol=0.01, maxfev=10**5).nfev < 5000
-    with pytest.warns(RuntimeWarning, match="or raise maxfev"):
+    with pytest.warns(RuntimeWarning, match="too few to determine.*Raise maxfev"):
         run(maxfev=40, checkpoint=tmp_path / "run.npz")
     assert_accurate(run(checkpoint=tmp_path / "run.npz"))
 
