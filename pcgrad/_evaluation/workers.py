@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.1
 # which is several of Python's turns between threads.
 _QUEUE_SECONDS = 0.05
 # Large args reach the workers as mapped files, which func may write to as it can with one job.
-_MAPPED = "c"
+MMAP_MODE = "c"
 
 
 class Workers:
@@ -143,7 +143,7 @@ class Workers:
                 'asynchronous and timeout need. Use "loky", "threading" or "dask".'
             )
         stack.enter_context(_hearing_of_deaths())
-        stack.enter_context(Parallel(self.count(), backend=backend, mmap_mode=_MAPPED))
+        stack.enter_context(Parallel(self.count(), backend=backend, mmap_mode=MMAP_MODE))
         backend.start_call()
         stack.callback(backend.stop_call)
         stack.enter_context(backend.retrieval_context())
@@ -200,7 +200,7 @@ def _hearing_of_deaths() -> Iterator[None]:
 
 def _open_pool(n_jobs: int | None) -> Any:
     # The chunks are sized already, so joblib must not batch them again.
-    options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all", "mmap_mode": _MAPPED}
+    options = {"n_jobs": n_jobs, "batch_size": 1, "pre_dispatch": "all", "mmap_mode": MMAP_MODE}
     try:
         return Parallel(return_as="generator_unordered", **options)
     except ValueError:

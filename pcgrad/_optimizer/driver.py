@@ -165,8 +165,8 @@ class Driver:
             try:
                 status = Stream(book, feeder, self.asynchronous, self.pace, watch.heard).run()
             except BaseException as raised:
-                own = book.dispatch.withdrawn(book.dispatch.out)
-                watch.attach(raised, own.settled, own.notes)
+                book.dispatch = book.dispatch.withdrawn(book.dispatch.out)
+                watch.attach(raised, book.dispatch.settled, book.dispatch.notes)
                 raise
             finally:
                 own = book.dispatch.withdrawn(book.dispatch.out)

@@ -17,7 +17,7 @@ _LONGEST_VALUE = 48
 # A number has this many digits, or as many more as its error calls for, up to the second.
 _DIGITS = (4, 12)
 # Standard errors in a 95% interval.
-_INTERVAL = 1.96
+BAND = 1.96
 _AT_BOUND = {-1: "at its lower bound", 0: "", 1: "at its upper bound"}
 
 
@@ -55,11 +55,11 @@ class FitResult(OptimizeResult):
 
 def share_text(share: float, stderr: float, sign: str = "+-") -> str:
     """Return an importance with its error, or only its upper limit if it may be zero."""
-    if share > _INTERVAL * stderr:
+    if share > BAND * stderr:
         return f"{share:.0%} {sign} {max(stderr, 0.01):.0%}"
     if not stderr:
         return "0%"
-    most = share + _INTERVAL * stderr
+    most = share + BAND * stderr
     return f"< {math.ceil(100 * most)}%" if most < 1 else "unknown"
 
 
@@ -73,7 +73,7 @@ def _with_importance(
     params += [
         (name, "", "")
         for name in shares
-        if name not in result.params and shares[name] > _INTERVAL * errors[name]
+        if name not in result.params and shares[name] > BAND * errors[name]
     ]
     return [
         (*header, "importance"),

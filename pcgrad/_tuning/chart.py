@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.parameters import Interval, Ordered, Parameter, Rounded, Unreadable
 from pcgrad._space.space import Space
-from pcgrad._tuning.importance.effects import Curve, Effects, existing
-from pcgrad._tuning.importance.terms import as_called
+from pcgrad._tuning.importance.effects import Curve, Effects
 from pcgrad._typing import Array
 
 # A range without an axis of its own, such as a distribution, has so many ticks, one apart.
@@ -81,7 +81,8 @@ def chart_of(
     """
     path = result.history["x"]
     rows = np.vstack([points, path, space.x0, result.x])
-    exists = existing(space, rows)
+    structure = Structure.of(space)
+    exists, rows = structure.exists(rows), structure.rounded(rows)
     at_start = costs[np.all((points == space.x0) | ~exists[-2], axis=1) & np.isfinite(costs)]
     if math.isnan(start) and len(at_start):
         start = float(at_start.mean())
@@ -95,7 +96,7 @@ def chart_of(
         positions, errors = np.full(len(rows), np.nan), np.full(len(path), np.nan)
         ends, curves, walked = [], {}, slice(len(points), -2)
         for k, parameter, placed in zip(own, parameters, maps, strict=True):
-            positions[exists[:, k]] = placed(as_called(parameter, rows[exists[:, k], k]))
+            positions[exists[:, k]] = placed(rows[exists[:, k], k])
             ends += [*placed(np.array([parameter.low, parameter.high], dtype=np.float64))]
             slope = (ends[-1] - ends[-2]) / ((parameter.high - parameter.low) or 1)
             if parameter.is_ordered:

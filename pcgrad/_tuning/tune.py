@@ -155,7 +155,7 @@ def tuning_job(space: Space, *, maximize: bool, output_bounds: Any, crn: bool) -
         explore=True,
     )
     logs = space.flags("is_log") | (problem.in_logs & space.defaults.is_version_0_3)
-    categories, structure = ~space.flags("is_ordered"), Structure(space.routes, space.grids)
+    categories, structure = ~space.flags("is_ordered"), Structure.of(space)
     problem = replace(problem, categories=categories, logs=logs, structure=structure)
     trials = Trials.untimed(np.empty((0, problem.dim)), np.empty((0, problem.outputs)))
     sign = -1.0 if check_flag("maximize", maximize) else 1.0

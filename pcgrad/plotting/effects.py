@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcgrad._optimizer.printing import share_text
+from pcgrad._optimizer.printing import BAND, share_text
 from pcgrad._tuning.chart import Track
 from pcgrad.plotting.calls import draw_calls, set_range, value_limits
 from pcgrad.plotting.display import Display, axes_or_new, literal
@@ -17,8 +17,6 @@ from pcgrad.plotting.display import Display, axes_or_new, literal
 _MOST_PANELS, _PANEL = 48, (2.7, 2.1)
 # It is at least this large, which the legend needs.
 _LEAST_SIZE = (6.4, 3.6)
-# Standard errors in a 95% band.
-_BAND = 1.96
 # The calls of one choice are spread over this share of the way to the next, to either side.
 _SPREAD = 0.25
 # Multiples of this number, less their whole part, are spread evenly.
@@ -111,7 +109,7 @@ def _curves(ax: Any, track: Track) -> dict[str, Any]:
     # The second colour is the answer's.
     for k, (x, mean, stderr) in enumerate(track.curves.values()):
         style = {"color": f"C{k + bool(k)}", "zorder": 4}
-        ends = mean - _BAND * stderr, mean + _BAND * stderr
+        ends = mean - BAND * stderr, mean + BAND * stderr
         line = {"lw": 2} if track.is_ordered else {"ls": "", "marker": "o"}
         curves += ax.plot(x, mean, label="mean over the others, 95% band", **line, **style)
         if track.is_ordered:

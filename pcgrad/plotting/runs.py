@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pcgrad._optimizer.printing import BAND
 from pcgrad._tuning.chart import Chart, Track
 from pcgrad._typing import Array
 from pcgrad.plotting.calls import CALLS, draw_calls, set_range, value_limits
@@ -21,8 +22,6 @@ from pcgrad.plotting.display import (
 # A column holds this many panels, or more if the figure would be too wide. Each has this width and
 # height in inches.
 _MOST_PANELS, _PANEL = 6, (3.2, 1.2)
-# Standard errors in a 95% band.
-_BAND = 1.96
 # A positive path that spans this factor gets a logarithmic axis.
 _LOG_RANGE = 30.0
 # A name of this length no longer fits beside a panel at full size.
@@ -177,7 +176,7 @@ def _tuned_path(ax: Any, iterates: Array, track: Track, count: int) -> dict[str,
     own = track.calls[len(track.calls) - count :]
     (calls,) = ax.plot(1 + np.arange(count), own, **CALLS)
     (path,) = ax.plot(iterates, track.path, ".-", drawstyle="steps-post", markersize=4)
-    half = _BAND * track.path_stderr
+    half = BAND * track.path_stderr
     with np.errstate(over="ignore"):
         factors = np.exp(half / track.path) if track.is_log else None
         ends = (
@@ -193,7 +192,7 @@ def _tuned_path(ax: Any, iterates: Array, track: Track, count: int) -> dict[str,
 
 def _path(ax: Any, calls: Array, path_x: Array, stderr: Array, alone: bool) -> dict[str, Any]:
     """Draw one parameter's path and its band. If it is `alone`, it sets the axis too."""
-    half, x = _BAND * stderr, path_x[~np.isnan(path_x)]
+    half, x = BAND * stderr, path_x[~np.isnan(path_x)]
     known = half[np.isfinite(half)]
     # An infinite band would leave no room to see the path.
     room = max(np.ptp(x) if len(x) else 0, 2 * np.median(known) if len(known) else 0) or 1.0

@@ -152,7 +152,7 @@ class Descent:
         values, at_reference = table[..., 0], beside[..., 0]
         at_centre, probes = values[:, : plan.centres], values[:, plan.centres :]
         observations = independent(at_centre, problem.crn)
-        unfailed = layout.read(np.where(is_late[..., None], 0.0, told))[0]
+        unfailed = layout.read(np.where(is_late[..., None], 0, told))[0] if is_late.any() else table
         worked = self._share_worked(*np.split(unfailed, [plan.centres], axis=1))
         if worked == 0 or (is_late.any() and not layout.has_whole_probe(told)):
             self._retreat(problem, centre_worked=len(observations) > 0)

@@ -6,9 +6,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pcgrad._space.space import Route
+from pcgrad._space.space import Route, Space
 from pcgrad._typing import Array, Mask
+
+
+def on_grids(points: Array, grids: ArrayLike) -> Array:
+    """Return `points` rounded to one grid, or to one for each column, as `Structure` has them."""
+    first, last, step = np.transpose(grids)
+    nearest = first + step * np.rint((points - first) / np.where(step > 0, step, 1))
+    return np.where(step > 0, np.clip(nearest, first, last), points)
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,11 @@ class Structure:
 
     routes: list[list[Route]]
     grids: Array
+
+    @classmethod
+    def of(cls, space: Space) -> Structure:
+        """Return that of a `space`."""
+        return cls(space.routes, space.grids)
 
     def part(self, kept: Mask) -> Structure:
         """Return that of some coordinates. A category that is left out has made its choice."""
@@ -49,9 +62,7 @@ class Structure:
 
     def rounded(self, points: Array) -> Array:
         """Return `points` on their grids."""
-        first, last, step = self.grids.T
-        nearest = first + step * np.rint((points - first) / np.where(step > 0, step, 1))
-        return np.where(step > 0, np.clip(nearest, first, last), points)
+        return on_grids(points, self.grids)
 
     @cached_property
     def _brought(self) -> dict[Route, Mask]:

@@ -14,9 +14,10 @@ import numpy as np
 from scipy.stats import rankdata
 
 from pcgrad._optimizer.calls import first_alike
+from pcgrad._optimizer.problem.structure import Structure
 from pcgrad._space.space import Space
 from pcgrad._tuning.importance.expansion import Expansion, Means
-from pcgrad._tuning.importance.terms import Basis, Terms, as_called, places, takes
+from pcgrad._tuning.importance.terms import Basis, Terms, places
 from pcgrad._typing import Array, Indices, Mask
 
 # The regression has so many points, or so many for each coordinate, since it costs their cube.
@@ -102,18 +103,12 @@ def effects_of(space: Space, points: Array, costs: Array) -> Effects:
     return Effects(*_shares(space, terms, data, model, draws), curves, median, worst)
 
 
-def existing(space: Space, points: Array) -> Mask:
-    """Return which coordinates exist at each of the `points`."""
-    return np.column_stack(
-        [np.any([takes(route, points) for route in own], axis=0) for own in space.routes]
-    )
-
-
 def _in_space(space: Space, points: Array) -> tuple[Array, Mask, Mask]:
     """Return points as func sees them, which of their coordinates exist, and which lie inside."""
-    points = np.where(exists := existing(space, points), points, space.x0)
+    structure = Structure.of(space)
+    points = np.where(exists := structure.exists(points), points, space.x0)
     inside = np.all((space.box.lower <= points) & (points <= space.box.upper), axis=1)
-    return np.column_stack([*map(as_called, space.parameters, points.T)]), exists, inside
+    return structure.rounded(points), exists, inside
 
 
 def _free_names(space: Space) -> set[str]:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from pcgrad._optimizer.problem.structure import on_grids
 from pcgrad._space.parameters import Parameter
 from pcgrad._space.space import Route, Space
 from pcgrad._typing import Array, Indices, Mask
@@ -33,12 +34,6 @@ def places(parameter: Parameter, x: Array) -> Array:
     """Return where coordinates lie in their range, from 0 to 1 on the scale that is searched."""
     low, high = _ends(parameter)
     return np.asarray(((np.log(x) if parameter.is_log else x) - low) / ((high - low) or 1.0))
-
-
-def as_called(parameter: Parameter, x: Array) -> Array:
-    """Return coordinates as func gets them, which may be rounded to a grid."""
-    first, last, step = parameter.grid
-    return np.clip(first + step * np.rint((x - first) / step), first, last) if step else x
 
 
 def _ends(parameter: Parameter) -> Array:
@@ -94,7 +89,7 @@ class Basis:
         low, high = _ends(parameter)
         x = low + (high - low) * (first + (last - first) * (np.arange(_NODES) + 0.5) / _NODES)
         x = np.exp(x) if parameter.is_log else x
-        return as_called(parameter, np.rint(x) if parameter.is_whole else x)
+        return on_grids(np.rint(x) if parameter.is_whole else x, parameter.grid)
 
 
 @dataclass(frozen=True)

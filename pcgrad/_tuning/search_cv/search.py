@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeResult
 from sklearn.utils.parallel import Parallel, delayed
 
 from pcgrad._evaluation.evaluator import Progress
+from pcgrad._evaluation.workers import MMAP_MODE
 from pcgrad._optimizer.budget import LEAST_CALLS
 from pcgrad._tuning.search_cv.fits import (
     Abort,
@@ -163,7 +164,7 @@ class Search:
                     bar.advance(1)
 
             # With any other mmap_mode than that of `tune`, joblib would start its workers anew.
-            pool = Parallel(self.n_jobs, pre_dispatch="n_jobs", batch_size=1, mmap_mode="c")
+            pool = Parallel(self.n_jobs, pre_dispatch="n_jobs", batch_size=1, mmap_mode=MMAP_MODE)
             outcomes = pool(tasks())
         return [Fit(setting, *own) for (setting, _), own in zip(pairs, outcomes, strict=False)]
 
